@@ -1,0 +1,47 @@
+# `make help` lists the targets.
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+GET := internal/tools/get
+TEST_PROGRAMS := redis-server redis-cli prometheus prometheus2 promtool chromium
+LINT_PROGRAMS := golangci-lint tsc
+
+export PATH := $(CURDIR)/.tools/bin:$(PATH)
+
+.PHONY: build run test lint chaos tools clean help
+
+build: ## Write bin/redband
+	go build -ldflags='$(if $(VERSION),-X github.com/prometheus/common/version.Version=$(VERSION:v%=%))' -o bin/redband ./cmd/redband
+
+run: build bin/redis-server ## Serve on 127.0.0.1:9201; more flags go in ARGS
+	@exec bin/redband serve $(ARGS)
+
+# redband looks for redis-server beside itself, so bin/redband then runs from anywhere.
+bin/redis-server:
+	@$(GET) redis-server
+	@mkdir -p bin && ln -sf ../.tools/bin/redis-server $@
+
+# -count=1, because Go's test cache does not see a change in the redband that a test builds and starts.
+test: bin/redis-server ## Get the programs that the tests need, and run them all
+	@$(GET) $(TEST_PROGRAMS)
+	go test -count=1 $(TESTFLAGS) ./...
+
+lint: ## Check the Go code, tests included, and the types of the page's script
+	@$(GET) $(LINT_PROGRAMS)
+	go vet ./...
+	.tools/bin/golangci-lint run ./...
+	.tools/bin/tsc --project adapter/page
+
+chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, ROUNDS=n sets its length
+	@$(GET) redis-cli
+	go test -count=1 -v -timeout=0 ./internal/chaos -chaos.rounds=$(or $(ROUNDS),40) -chaos.seed=$(or $(SEED),$$(date +%s))
+
+tools: ## Get the programs that test and lint need, all at once
+	@$(GET) $(TEST_PROGRAMS) $(LINT_PROGRAMS)
+
+clean: ## Remove what was built and unpacked; the data directory stays
+	rm -rf bin dist .tools
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+-include $(wildcard deploy/*.mk cmd/*/*.mk internal/*/*.mk)
