@@ -1,16 +1,17 @@
 # `make help` lists the targets.
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+LDFLAGS := $(if $(VERSION),-X github.com/prometheus/common/version.Version=$(VERSION:v%=%))
 GET := internal/tools/get
 TEST_PROGRAMS := redis-server redis-cli prometheus prometheus2 promtool chromium
-LINT_PROGRAMS := golangci-lint tsc
+LINT_PROGRAMS := golangci-lint
 
 export PATH := $(CURDIR)/.tools/bin:$(PATH)
 
 .PHONY: build run test lint chaos tools clean help
 
 build: ## Write bin/redband
-	go build -ldflags='$(if $(VERSION),-X github.com/prometheus/common/version.Version=$(VERSION:v%=%))' -o bin/redband ./cmd/redband
+	go build -ldflags='$(LDFLAGS)' -o bin/redband ./cmd/redband
 
 run: build bin/redis-server ## Serve on 127.0.0.1:9201; more flags go in ARGS
 	@exec bin/redband serve $(ARGS)
@@ -25,11 +26,10 @@ test: bin/redis-server ## Get the programs that the tests need, and run them all
 	@$(GET) $(TEST_PROGRAMS)
 	go test -count=1 $(TESTFLAGS) ./...
 
-lint: ## Check the Go code, tests included, and the types of the page's script
+lint: page-check ## Check the Go code, tests included, and the types of the page's script
 	@$(GET) $(LINT_PROGRAMS)
 	go vet ./...
 	.tools/bin/golangci-lint run ./...
-	.tools/bin/tsc --project adapter/page
 
 chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, ROUNDS=n sets its length
 	@$(GET) redis-cli
