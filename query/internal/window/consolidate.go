@@ -1,0 +1,126 @@
+package window
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/prometheus/prometheus/model/labels"
+)
+
+// RollupLabel is the pseudo-label that picks a bare selector's function.
+const RollupLabel = "__rollup__"
+
+// PlainPoints is the most raw points that a series can have in a query's range
+// and still get Prometheus's own answer from a bare selector by default.
+const PlainPoints = 800
+
+// Rollup is a function that consolidates the samples of one step.
+type Rollup string
+
+// The rollups.
+const (
+	Avg   Rollup = "avg"
+	Count Rollup = "count"
+	Last  Rollup = "last" // Prometheus's own answer.
+	Max   Rollup = "max"
+	Min   Rollup = "min"
+	Sum   Rollup = "sum"
+)
+
+var rollups = []Rollup{Avg, Count, Last, Max, Min, Sum}
+
+const rollupNames = "avg, count, last, max, min or sum"
+
+// ParseRollup checks the name of a rollup.
+func ParseRollup(name string) (Rollup, error) {
+	if !slices.Contains(rollups, Rollup(name)) {
+		return "", fmt.Errorf("unknown rollup %q: use %s", name, rollupNames)
+	}
+	return Rollup(name), nil
+}
+
+// Function returns the name of the range function that computes the rollup.
+func (r Rollup) Function() string { return string(r) + "_over_time" }
+
+// Asked is what a selector's matchers on RollupLabel ask for.
+type Asked struct {
+	Rollups []Rollup // In order of name. Empty if the selector leaves it open.
+	Labeled bool     // Each series gets RollupLabel, to tell the rollups apart.
+}
+
+// SplitRollup takes the matchers on RollupLabel out of a selector.
+func SplitRollup(matchers []*labels.Matcher) ([]*labels.Matcher, Asked, error) {
+	isRollup := func(m *labels.Matcher) bool { return m.Name == RollupLabel }
+	if !slices.ContainsFunc(matchers, isRollup) {
+		return matchers, Asked{}, nil
+	}
+	var asked Asked
+	for _, m := range matchers {
+		// An empty value is what a dashboard variable gives when it is not set.
+		if !isRollup(m) || m.Value == "" && (m.Type == labels.MatchEqual || m.Type == labels.MatchRegexp) {
+			continue
+		}
+		if asked.Rollups == nil {
+			asked = Asked{Rollups: slices.Clone(rollups), Labeled: true}
+		}
+		asked.Labeled = asked.Labeled && m.Type != labels.MatchEqual
+		asked.Rollups = slices.DeleteFunc(asked.Rollups, func(r Rollup) bool { return !m.Matches(string(r)) })
+		if len(asked.Rollups) == 0 {
+			return nil, Asked{}, fmt.Errorf("%s leaves no rollup: use %s", m, rollupNames)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(matchers), isRollup), asked, nil
+}
+
+// CounterName reports whether a metric's name says that it is a counter.
+func CounterName(name string) bool {
+	return slices.ContainsFunc([]string{"_total", "_count", "_sum", "_bucket"}, func(suffix string) bool {
+		return strings.HasSuffix(name, suffix)
+	})
+}
+
+// Choice is how a bare selector consolidates one series.
+type Choice struct {
+	Rollup Rollup
+	// Default says that the query did not choose the rollup. A point then exists
+	// only where Prometheus would have one, so that a series and its
+	// replacement are never both counted.
+	Default bool
+}
+
+// Choose picks the rollup of a selector without RollupLabel. enclosing is the
+// aggregation directly around it, and configured is the operator's choice for
+// the metric; either may be empty. counter is called only if it matters.
+func Choose(enclosing string, configured Rollup, counter func() bool) Choice {
+	switch around := Rollup(enclosing); {
+	case configured != Last && (around == Min || around == Max):
+		return Choice{Rollup: around}
+	case configured != "":
+		return Choice{Rollup: configured, Default: configured != Sum && configured != Count}
+	case counter():
+		return Choice{Rollup: Max, Default: true}
+	}
+	return Choice{Rollup: Avg, Default: true}
+}
+
+// Consolidate returns a bare selector's point for a window of one step, from a
+// grid with a Lookback, and the band from which it was estimated, as
+// Window.Band. call is that of the rollup's Function.
+func (c Choice) Consolidate(call *Call, w *Window) (v Value, band int64, ok bool) {
+	l := &w.Latest
+	switch {
+	case c.Default && !l.Present:
+		return v, l.Band, false
+	case c.Rollup == Sum || c.Rollup == Count:
+		// To repeat a sample would count it twice.
+	case c.Rollup == Last, w.Empty(), len(w.Histograms) > 0 && (c.Default || c.Rollup != Avg):
+		// Histograms have no order, and most are counters, whose newest is their largest.
+		if v.F = l.F; l.Present && l.H != nil {
+			v = Value{H: l.H.ToFloat()}
+		}
+		return v, l.Band, l.Present
+	}
+	v, ok = call.Apply(w)
+	return v, w.Band, ok
+}
