@@ -89,11 +89,13 @@ func (c *cursor) advance(t int64, interpolate bool) float64 {
 	return math.NaN()
 }
 
-// lerp returns the value that lies the given share, in [0, 1), of the way from a to b.
+// lerp returns the value that lies the given share, in [0, 1], of the way from a to b.
 func lerp(a, b, share float64) float64 {
 	switch {
 	case share == 0:
 		return a
+	case share == 1:
+		return b
 	case !finite(b - a):
 		return a*(1-share) + b*share
 	}

@@ -60,16 +60,10 @@ func nth(sorted []weighted, n int64) float64 {
 	return sorted[len(sorted)-1].value
 }
 
-// maxLikelyValues bounds the work for a span, however many samples it stands for.
-const maxLikelyValues = 32
-
 // appendLikelyValues appends a guess at the samples behind p. It has their
-// count, minimum and maximum and, up to rounding, their mean and variance.
-//
-// The samples other than the two extremes are spread evenly around their mean.
-// Where they vary more than an even spread can between Min and Max, enough of
-// them move to the extremes. So a span of up to four samples comes back as it
-// was, and so does one of two distinct values, such as `up`.
+// count, minimum and maximum and, up to rounding, their mean and variance. A
+// span of up to four samples comes back as it was, and so does one of two
+// distinct values, such as `up`.
 func appendLikelyValues(dst []weighted, p Span) []weighted {
 	dst = appendWeighted(dst, p.Min, 1)
 	dst = appendWeighted(dst, p.Max, min(p.Count-1, 1))
@@ -86,34 +80,55 @@ func appendLikelyValues(dst []weighted, p Span) []weighted {
 		return appendWeighted(dst, p.Max, inner)
 	}
 
-	// From here on Min is 0 and Max is 1.
+	// The moments of the samples but for the two extremes, on a scale from 0 at Min to 1 at Max.
 	n, m := float64(p.Count), float64(inner)
 	all := (p.Mean() - p.Min) / width
 	mean := min(max((all*n-1)/m, 0), 1)
-	variance := max((p.M2/width/width+n*all*all-1)/m-mean*mean, 0)
+	variance := min(max((p.M2/width/width+n*all*all-1)/m-mean*mean, 0), mean*(1-mean))
 	if !finite(variance) { // A NaN among the samples has hidden both.
 		mean, variance = 0.5, 1.0/12
 	}
-	reach := min(mean, 1-mean)
-	if even := reach * reach * evenVariance(min(inner, maxLikelyValues)); variance > even && inner > 2 {
-		// The variance is mean*(1-mean) if every sample is at an extreme.
-		moved := int64(math.Round(m * min((variance-even)/(mean*(1-mean)-even), 1)))
-		high := int64(math.Round(float64(moved) * mean))
-		dst = appendWeighted(dst, p.Min, moved-high)
-		dst = appendWeighted(dst, p.Max, high)
-		inner -= moved
+	add := func(at float64, count int64) {
+		dst = appendWeighted(dst, lerp(p.Min, p.Max, min(max(at, 0), 1)), count)
 	}
-	steps := min(inner, maxLikelyValues)
-	if steps < 2 {
-		return appendWeighted(dst, p.Min+width*mean, inner)
-	}
-	reach = min(reach, math.Sqrt(variance/evenVariance(steps)))
-	for i := range steps {
-		at := mean + reach*(2*float64(i)/float64(steps-1)-1)
-		dst = appendWeighted(dst, min(p.Min+width*at, p.Max), inner*(i+1)/steps-inner*i/steps)
+	switch deviation := math.Sqrt(variance); {
+	case inner == 1 || variance < 1e-18:
+		add(mean, inner)
+	case inner == 2:
+		add(mean-deviation, 1)
+		add(mean+deviation, 1)
+	default:
+		// The levels go where the samples are, which may be far from a lone spike.
+		low := max(mean-max(5*deviation, 2*variance/(1-mean)), 0)
+		reach := min(mean+max(5*deviation, 2*variance/mean), 1) - low
+		var given int64
+		for level, share := range betaBinomial((mean-low)/reach, variance/reach/reach) {
+			upTo := int64(math.Round(share * m))
+			add(low+reach*float64(level)/levels, upTo-given)
+			given = upTo
+		}
 	}
 	return dst
 }
 
-// evenVariance returns the variance of n evenly spaced values from -1 to 1.
-func evenVariance(n int64) float64 { return float64(n+1) / float64(3*(n-1)) }
+// levels bounds the work for a span, however many samples it stands for.
+const levels = 32
+
+// betaBinomial returns the cumulative distribution, over evenly spaced levels
+// from 0 to 1, of the beta-binomial with that mean and variance. That family
+// has the shapes that metrics take: flat, bell, skewed, and all at the two ends.
+func betaBinomial(mean, variance float64) (cumulative [levels + 1]float64) {
+	correlation := min(max((variance*levels/(mean*(1-mean))-1)/(levels-1), 0), 1-1e-9)
+	spread := correlation / (1 - correlation)
+	weight, total := 1.0, 0.0
+	for level := range cumulative {
+		total += weight
+		cumulative[level] = total
+		k := float64(level)
+		weight *= (levels - k) / (k + 1) * (mean + k*spread) / (1 - mean + (levels-k-1)*spread)
+	}
+	for level := range cumulative {
+		cumulative[level] /= total
+	}
+	return cumulative
+}

@@ -83,7 +83,9 @@ func (p *Pipe) PlanExpression(r Request) (*Program, Evaluation) {
 	var step, phase int64
 	if r.Step == 0 {
 		within.Budget = cmp.Or(min(budget, planner.MaxPoints), planner.DefaultPoints)
-		step = min(within.Auto(), finest)
+		if step = within.Auto(); finest < step {
+			step = prog.honour("step", finest, within, budget)
+		}
 	} else {
 		step, phase = prog.honour("step", r.Step, within, budget), r.Start
 	}
