@@ -124,7 +124,7 @@ func overflowed(p Span) bool {
 
 // varianceBits is how much of M2's mantissa a band keeps. Every term of a
 // variance is positive, so its relative error stays below 2^-varianceBits.
-const varianceBits = 34
+const varianceBits = 32
 
 // negligible is the relative error that dropping SumLow may cause.
 const negligible = 1e-11

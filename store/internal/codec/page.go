@@ -2,11 +2,13 @@ package codec
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"math"
+	"slices"
+	"sync"
 
 	"github.com/prometheus/prometheus/model/exemplar"
-	"github.com/prometheus/prometheus/model/histogram"
-	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/redband-tsdb/redband/rollup"
 )
@@ -23,205 +25,255 @@ func (c *Chunk) Reset() {
 	c.Exemplars = c.Exemplars[:0]
 }
 
-// Writer builds pages.
-type Writer struct {
-	interval    int64
-	n           int
-	body, chunk []byte
-	rolled      rollup.Run
-}
+const pageVersion = 1
 
-// NewWriter returns a writer for the band of the given interval, or rollup.Raw.
-func NewWriter(interval int64) *Writer { return &Writer{interval: interval} }
+// A page is a list of records. Each begins with a varint, whose low bits are
+// its kind and whose other bits are its argument.
+const (
+	recordBody    = 0b00 // A series with a new body, of that many bytes.
+	recordOldBody = 0b01 // A series with the body of that number.
+	recordRepeat  = 0b10 // That many more series like the last.
+	seriesBits    = 2
 
-// Add appends the next series. It keeps no reference to c.
-func (w *Writer) Add(c Chunk) {
-	if w.interval != rollup.Raw {
-		w.rolled.Reset()
-		rollup.Roll(&w.rolled, c.Run, w.interval)
-		if len(c.Spans)+len(c.Histograms) > 0 || len(c.Samples) > 10*len(w.rolled.Spans)+len(w.rolled.Samples) {
-			c.Run = w.rolled
-		}
-	}
-	b := appendCount(w.chunk[:0], len(c.Samples))
-	var t int64
-	for _, s := range c.Samples {
-		b = appendFloat(binary.AppendVarint(b, s.T-t), s.V)
-		t = s.T
-	}
-	b = appendCount(b, len(c.Spans))
-	for _, p := range c.Spans {
-		for _, v := range []int64{p.Count, p.FirstT, p.LastT, p.Resets, p.Changes} {
-			b = binary.AppendVarint(b, v)
-		}
-		for _, v := range []float64{p.First, p.Last, p.Min, p.Max, p.Sum, p.SumLow, p.M2, p.Correction} {
-			b = appendFloat(b, v)
-		}
-	}
-	b = appendCount(b, len(c.Histograms))
-	for _, h := range c.Histograms {
-		b = binary.AppendVarint(binary.AppendVarint(binary.AppendVarint(b, h.T), h.Skipped), h.Changes)
-		b = appendFloatHistogram(appendFloatHistogram(appendIntHistogram(b, h.Int), h.Float), h.Between)
-	}
-	b = appendCount(b, len(c.Exemplars))
-	for _, e := range c.Exemplars {
-		b = appendFloat(binary.AppendVarint(b, e.Ts), e.Value)
-		if e.HasTs {
-			b = append(b, 1)
-		} else {
-			b = append(b, 0)
-		}
-		b = appendCount(b, e.Labels.Len())
-		e.Labels.Range(func(l labels.Label) { b = appendBytes(appendBytes(b, l.Name), l.Value) })
-	}
-	w.chunk = b
-	w.body = appendBytes(w.body, b)
-	w.n++
-}
+	recordClock   = 0b0011 // A new clock, of that many bytes.
+	recordFrame   = 0b0111 // The clocks of the series from here on: those of the parts in the mask.
+	recordPadding = 0b1011 // That many bytes without meaning.
+	otherBits     = 4
+)
 
-// Len returns the number of series added since the last Flush.
-func (w *Writer) Len() int { return w.n }
+// A frame holds the numbers of a series' clocks.
+type frame [frameClocks]int32
 
-// Full reports whether it is time to flush.
-func (w *Writer) Full() bool { return len(w.body) >= 64<<10 }
+const (
+	clockSamples = iota
+	clockFirsts  // FirstT of each span.
+	clockLasts
+	clockCounts // The running total of the spans' counts.
+	clockHistograms
+	clockExemplars
+	frameClocks
+)
 
-// Flush appends the page to dst and resets the writer.
-func (w *Writer) Flush(dst []byte) []byte {
-	dst = append(appendCount(dst, w.n), w.body...)
-	w.n, w.body = 0, w.body[:0]
-	return dst
-}
+var (
+	// clockParts gives each clock's bit in the mask of a frame record.
+	clockParts = [frameClocks]uint64{1, 2, 2, 2, 4, 8}
+	// itemSizes gives the memory that each time on a clock stands for.
+	itemSizes = [frameClocks]int{16, 104, 0, 0, histogramSize, 64}
+)
+
+// maxExpansion bounds a decoded series, in bytes for each byte of its page. So
+// damaged bytes cannot claim much memory. A page that is too good is padded.
+const maxExpansion = 8192
+
+var errDamaged = errors.New("its bytes are damaged")
+
+// extent is a part of a page's bytes.
+type extent struct{ from, to uint32 }
+
+func (x extent) of(data []byte) []byte { return data[x.from:x.to] }
+
+type entry struct{ frame, body int32 }
 
 // Page is a parsed page. It is safe for concurrent use.
 type Page struct {
+	data   []byte
+	series []entry
+	bodies []extent
+	frames []frame
+	clocks []clock
 	size   int
-	chunks [][]byte
 }
 
-// ParsePage parses a page of the band of the given interval. It keeps data.
+// ParsePage reads the directory of a page of the band with the given interval.
+// The page keeps data, which must not change afterwards.
 func ParsePage(data []byte, interval int64) (*Page, error) {
-	r := byteReader{data: data}
-	p := &Page{chunks: make([][]byte, r.count())}
-	for i := range p.chunks {
-		p.chunks[i] = r.bytes()
+	if len(data) > 0 && data[0] != pageVersion {
+		return nil, fmt.Errorf("page of band %s has version %d, and this release reads version %d", rollup.BandName(interval), data[0], pageVersion)
 	}
-	p.size = len(data) + 24*len(p.chunks)
-	if r.failed {
-		return nil, fmt.Errorf("page of band %s: %w", rollup.BandName(interval), errDamaged)
+	p := &Page{data: data}
+	if len(data) == 0 || len(data) > math.MaxInt32 || !p.parse() {
+		return nil, fmt.Errorf("page of band %s, %d bytes: %w", rollup.BandName(interval), len(data), errDamaged)
+	}
+	for _, s := range p.series {
+		for _, number := range p.frames[s.frame] {
+			if number > 0 {
+				p.clocks[number-1].users++
+			}
+		}
+	}
+	p.size = 192 + len(data) + 8*cap(p.series) + 8*cap(p.bodies) + 4*frameClocks*cap(p.frames) + 32*cap(p.clocks)
+	for i := range p.clocks {
+		if c := &p.clocks[i]; c.shared() {
+			p.size += 24 + 8*c.length
+		}
 	}
 	return p, nil
 }
 
-// Len returns the number of series.
-func (p *Page) Len() int { return len(p.chunks) }
+func (p *Page) parse() (ok bool) {
+	r := byteReader{data: p.data, pos: 1}
+	n := r.number(p.allowance() / 8)
+	p.series = make([]entry, 0, n)
+	p.frames = []frame{{}}
+	var cur entry
+	for r.pos < len(r.data) && !r.failed {
+		head := r.number(math.MaxInt)
+		arg, times := head>>seriesBits, 1
+		switch head & (1<<seriesBits - 1) {
+		case recordBody:
+			cur.body = int32(len(p.bodies))
+			p.bodies = append(p.bodies, r.extent(arg))
+		case recordOldBody:
+			cur.body, r.failed = int32(arg), r.failed || arg >= len(p.bodies)
+		case recordRepeat:
+			times, r.failed = arg, r.failed || len(p.series) == 0
+		default:
+			p.parseOther(&r, head&(1<<otherBits-1), head>>otherBits)
+			cur.frame, times = int32(len(p.frames)-1), 0
+		}
+		if times > n-len(p.series) {
+			return false
+		}
+		for range times {
+			p.series = append(p.series, cur)
+		}
+	}
+	return !r.failed && len(p.series) == n
+}
 
-// Size returns the bytes of memory that the page holds.
+func (p *Page) parseOther(r *byteReader, kind, arg int) {
+	switch kind {
+	case recordClock:
+		x := r.extent(arg)
+		head := newBitReader(x.of(p.data))
+		p.clocks = append(p.clocks, clock{extent: x, length: head.count(p.allowance() / 8)})
+		r.failed = r.failed || head.failed
+	case recordFrame:
+		var f frame
+		for i, part := range clockParts {
+			if uint64(arg)&part != 0 {
+				f[i] = int32(r.number(len(p.clocks)))
+			}
+		}
+		spans := p.length(f[clockFirsts])
+		r.failed = r.failed || arg > 15 || p.length(f[clockLasts]) != spans || p.length(f[clockCounts]) != spans
+		p.frames = append(p.frames, f)
+	case recordPadding:
+		r.extent(arg)
+	default:
+		r.failed = true
+	}
+}
+
+func (p *Page) allowance() int { return min(len(p.data), math.MaxInt/maxExpansion) * maxExpansion }
+
+// length returns how many times are on a clock.
+func (p *Page) length(clock int32) int {
+	if clock == 0 {
+		return 0
+	}
+	return p.clocks[clock-1].length
+}
+
+// Len returns the number of series.
+func (p *Page) Len() int { return len(p.series) }
+
+// Size returns the bytes of memory that the page holds at most.
 func (p *Page) Size() int { return p.size }
 
-// Decode replaces dst's content with the series at index. The fields of spans
-// that were not asked for hold arbitrary values.
-func (p *Page) Decode(dst *Chunk, index int, _ rollup.Fields) error {
+var decoders = sync.Pool{New: func() any { return new(decoder) }}
+
+// Decode replaces dst's content with the series at index, reusing dst's memory.
+// Fields of spans that were not asked for may be filled in, or be wrong.
+func (p *Page) Decode(dst *Chunk, index int, fields rollup.Fields) error {
 	dst.Reset()
-	if index < 0 || index >= len(p.chunks) {
-		return fmt.Errorf("series %d is not in a page of %d", index, len(p.chunks))
+	if index < 0 || index >= len(p.series) {
+		return fmt.Errorf("a page of %d series has none at index %d", len(p.series), index)
 	}
-	r := &byteReader{data: p.chunks[index]}
-	var t int64
-	for range r.count() {
-		t += r.varint()
-		dst.Samples = append(dst.Samples, rollup.Sample{T: t, V: r.float()})
+	d, _ := decoders.Get().(*decoder)
+	defer decoders.Put(d)
+	d.release()
+	d.failed, d.allowance = false, p.allowance()
+	d.series(dst, p, p.series[index], fields)
+	d.data = nil
+	if d.failed {
+		dst.Reset()
+		return fmt.Errorf("series %d of a page: %w", index, errDamaged)
 	}
-	for range r.count() {
-		dst.Spans = append(dst.Spans, rollup.Span{
-			Count: r.varint(), FirstT: r.varint(), LastT: r.varint(), Resets: r.varint(), Changes: r.varint(),
-			First: r.float(), Last: r.float(), Min: r.float(), Max: r.float(), Sum: r.float(), SumLow: r.float(), M2: r.float(), Correction: r.float(),
-		})
-	}
-	for range r.count() {
-		dst.Histograms = append(dst.Histograms, rollup.Histogram{
-			T: r.varint(), Skipped: r.varint(), Changes: r.varint(), Int: r.intHistogram(), Float: r.floatHistogram(), Between: r.floatHistogram(),
-		})
-	}
-	for range r.count() {
-		e := exemplar.Exemplar{Ts: r.varint(), Value: r.float(), HasTs: r.uvarint() == 1}
-		var b labels.ScratchBuilder
-		for range r.count() {
-			b.Add(string(r.bytes()), string(r.bytes()))
+	return nil
+}
+
+func (d *decoder) series(dst *Chunk, p *Page, s entry, fields rollup.Fields) {
+	var times [frameClocks][]int64
+	for i, number := range &p.frames[s.frame] {
+		if number == 0 {
+			continue
 		}
-		e.Labels = b.Labels()
-		dst.Exemplars = append(dst.Exemplars, e)
+		if d.spend(p.length(number) * itemSizes[i]); d.failed {
+			return
+		}
+		times[i] = d.clock(p, int(number), false)
 	}
-	return r.err()
+	if d.failed {
+		return
+	}
+	d.bitReader = newBitReader(p.bodies[s.body].of(p.data))
+
+	dst.Samples = resize(dst.Samples, len(times[clockSamples]))
+	for i, v := range d.floats(len(dst.Samples), p) {
+		dst.Samples[i] = rollup.Sample{T: times[clockSamples][i], V: v}
+	}
+
+	for _, t := range times[clockHistograms] {
+		dst.Histograms = append(dst.Histograms, rollup.Histogram{T: t})
+	}
+	d.histograms(dst.Histograms)
+
+	for _, t := range times[clockExemplars] {
+		dst.Exemplars = append(dst.Exemplars, exemplar.Exemplar{Ts: t})
+	}
+	d.exemplars(dst.Exemplars)
+
+	dst.Spans = resize(dst.Spans, len(times[clockFirsts]))
+	clear(dst.Spans)
+	count := d.newInts(len(dst.Spans))
+	var before int64
+	for i, total := range times[clockCounts] {
+		count[i], before = total-before, total
+		span := &dst.Spans[i]
+		span.Count, span.FirstT, span.LastT = count[i], times[clockFirsts][i], times[clockLasts][i]
+	}
+	d.spans(dst.Spans, count, fields)
 }
 
-func appendList[T any](dst []byte, list []T, item func([]byte, T) []byte) []byte {
-	dst = appendCount(dst, len(list))
-	for _, v := range list {
-		dst = item(dst, v)
-	}
-	return dst
+// resize returns a slice of n arbitrary items, in s's memory if they fit.
+func resize[T any](s []T, n int) []T { return slices.Grow(s[:0], n)[:n] }
+
+// byteReader reads whole bytes. After a failure its results are still within bounds.
+type byteReader struct {
+	data   []byte
+	pos    int
+	failed bool
 }
 
-func readList[T any](r *byteReader, item func() T) []T {
-	var list []T
-	for range r.count() {
-		list = append(list, item())
+// number reads a varint that must not be above limit.
+func (r *byteReader) number(limit int) int {
+	v, n := binary.Uvarint(r.data[r.pos:])
+	if n <= 0 || limit < 0 || v > uint64(limit) {
+		r.failed = true
+		return 0
 	}
-	return list
+	r.pos += n
+	return int(v)
 }
 
-func appendSpan(dst []byte, s histogram.Span) []byte {
-	return appendCount(binary.AppendVarint(dst, int64(s.Offset)), int(s.Length))
+func (r *byteReader) extent(n int) extent {
+	if n > len(r.data)-r.pos {
+		r.failed = true
+		return extent{}
+	}
+	r.pos += n
+	return extent{uint32(r.pos - n), uint32(r.pos)}
 }
 
-func (r *byteReader) span() histogram.Span {
-	return histogram.Span{Offset: int32(r.varint()), Length: uint32(r.uvarint())}
-}
-
-func appendIntHistogram(b []byte, h *histogram.Histogram) []byte {
-	if h == nil {
-		return append(b, 0)
-	}
-	b = binary.AppendVarint(append(b, 1, byte(h.CounterResetHint)), int64(h.Schema))
-	b = binary.AppendUvarint(binary.AppendUvarint(b, h.ZeroCount), h.Count)
-	b = appendFloat(appendFloat(b, h.ZeroThreshold), h.Sum)
-	b = appendList(appendList(b, h.PositiveSpans, appendSpan), h.NegativeSpans, appendSpan)
-	b = appendList(appendList(b, h.PositiveBuckets, binary.AppendVarint), h.NegativeBuckets, binary.AppendVarint)
-	return appendList(b, h.CustomValues, appendFloat)
-}
-
-func (r *byteReader) intHistogram() *histogram.Histogram {
-	if r.uvarint() == 0 {
-		return nil
-	}
-	return &histogram.Histogram{
-		CounterResetHint: histogram.CounterResetHint(r.uvarint()), Schema: int32(r.varint()),
-		ZeroCount: r.uvarint(), Count: r.uvarint(), ZeroThreshold: r.float(), Sum: r.float(),
-		PositiveSpans: readList(r, r.span), NegativeSpans: readList(r, r.span),
-		PositiveBuckets: readList(r, r.varint), NegativeBuckets: readList(r, r.varint), CustomValues: readList(r, r.float),
-	}
-}
-
-func appendFloatHistogram(b []byte, h *histogram.FloatHistogram) []byte {
-	if h == nil {
-		return append(b, 0)
-	}
-	b = binary.AppendVarint(append(b, 1, byte(h.CounterResetHint)), int64(h.Schema))
-	b = appendFloat(appendFloat(b, h.ZeroCount), h.Count)
-	b = appendFloat(appendFloat(b, h.ZeroThreshold), h.Sum)
-	b = appendList(appendList(b, h.PositiveSpans, appendSpan), h.NegativeSpans, appendSpan)
-	b = appendList(appendList(b, h.PositiveBuckets, appendFloat), h.NegativeBuckets, appendFloat)
-	return appendList(b, h.CustomValues, appendFloat)
-}
-
-func (r *byteReader) floatHistogram() *histogram.FloatHistogram {
-	if r.uvarint() == 0 {
-		return nil
-	}
-	return &histogram.FloatHistogram{
-		CounterResetHint: histogram.CounterResetHint(r.uvarint()), Schema: int32(r.varint()),
-		ZeroCount: r.float(), Count: r.float(), ZeroThreshold: r.float(), Sum: r.float(),
-		PositiveSpans: readList(r, r.span), NegativeSpans: readList(r, r.span),
-		PositiveBuckets: readList(r, r.float), NegativeBuckets: readList(r, r.float), CustomValues: readList(r, r.float),
-	}
-}
+func appendNumber(dst []byte, n int) []byte { return binary.AppendUvarint(dst, uint64(n)) }

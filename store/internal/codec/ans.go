@@ -1,0 +1,213 @@
+package codec
+
+import "math/bits"
+
+// This code sorts residuals into bins by sign and size, stores how full each bin
+// is, and writes each residual as its bin, in a range asymmetric numeral system
+// (rANS), and its place in the bin, as plain bits.
+const (
+	slotBits  = 10 // The bins share 2^slotBits slots, in proportion to their weights.
+	stateBits = 13 // The coder's state is in [2^stateBits, 2^(stateBits+1)).
+	maxBins   = 256
+	maxWeight = 1 << 10
+)
+
+// binning says which bins there are: bin 0 for zero, and then a positive and a
+// negative bin for each class of magnitudes from the lowest.
+type binning struct {
+	precision       uint // Each power of two is cut into 2^precision classes.
+	lowest, classes int
+}
+
+// classify returns the class of a magnitude, and how many of its bits that leaves open.
+func classify(u uint64, precision uint) (class int, open uint) {
+	open = uint(bits.Len64(u>>(precision&3)|1)) - 1
+	return int(open<<(precision&3)) + int(u>>(open&63)), open
+}
+
+type bin struct {
+	base         uint64 // The least magnitude.
+	first, slots uint16
+	open         uint8
+	sign         int8 // 0 or -1.
+}
+
+// ansTable is the working memory of the code.
+type ansTable struct {
+	bins   [maxBins]bin
+	bySlot [1 << slotBits]uint8
+}
+
+// share deals out the slots. A weight is about the square root of a bin's count,
+// which is as precise as a count is worth storing.
+func (t *ansTable) share(weights []int64) (ok bool) {
+	var total, used int64
+	heaviest := 0
+	for i, w := range weights {
+		if w < 0 || w > maxWeight {
+			return false
+		}
+		total, used = total+w*w, used+min(w, 1)
+		if w > weights[heaviest] {
+			heaviest = i
+		}
+	}
+	if total == 0 {
+		return false
+	}
+	unit, spare := (1<<slotBits-used)<<32/total, uint16(1<<slotBits)
+	for i, w := range weights {
+		t.bins[i].slots = uint16(min(w, 1) + w*w*unit>>32)
+		spare -= t.bins[i].slots
+	}
+	t.bins[heaviest].slots += spare
+	var first uint16
+	for i := range weights {
+		t.bins[i].first = first
+		first += t.bins[i].slots
+	}
+	return true
+}
+
+// weightOf maps a count to a weight.
+var weightOf = func() (weights [maxBlock + 1]uint8) {
+	w := 0
+	for count := 1; count < len(weights); count++ {
+		if 2*count >= (2*w+1)*(2*w+1) {
+			w++
+		}
+		weights[count] = uint8(w)
+	}
+	return weights
+}()
+
+// binned is residuals sorted into bins.
+type binned struct {
+	binning
+	bins    []int64 // For each residual its bin, and above 8 bits how many bits are open.
+	weights []int64
+	steps   []int64 // The weights as they are stored: less the one before of the same sign.
+	size    int     // In bits.
+}
+
+func (s *scratch) sortIntoBins(r []int64) (b binned) {
+	least, most := ^uint64(0), uint64(0)
+	for _, v := range r {
+		least, most = min(least, magnitude(v)-1), max(most, magnitude(v))
+	}
+	for b.precision = 3; ; b.precision-- {
+		highest, _ := classify(most, b.precision)
+		b.lowest, _ = classify(least+1, b.precision)
+		if b.classes = highest - b.lowest + 1; b.precision == 0 || b.classes <= min(4+len(r)/24, maxBins/2-1) {
+			break
+		}
+	}
+	var counts [maxBins]uint16
+	b.bins = s.newInts(len(r))
+	for i, v := range r {
+		class, open := classify(magnitude(v), b.precision)
+		at := uint8(max(0, 1+2*(class-b.lowest)-int(v>>63)))
+		counts[at]++
+		b.bins[i] = int64(at) | int64(open)<<8
+		b.size += int(open)
+	}
+	b.weights, b.steps = s.newInts(1+2*b.classes), s.newInts(2*b.classes)
+	entropy, whole := 0, log2(len(r))
+	for i := range b.weights {
+		b.weights[i] = int64(weightOf[counts[i]])
+		if c := int(counts[i]); c > 0 {
+			entropy += c*(whole-log2(c)) + 96
+		}
+	}
+	copy(b.steps, b.weights[1:])
+	for i := 2; i < len(b.steps); i++ {
+		b.steps[i] -= b.weights[i-1]
+	}
+	_, table := golombOrder(b.steps, true)
+	b.size += entropy>>8 + table + stateBits + 24
+	return b
+}
+
+func (e *encoder) ans(r []int64, b *binned) {
+	e.bits(uint64(b.precision), 2)
+	e.count(b.lowest - 1)
+	e.count(b.classes - 1)
+	e.number(uint64(b.weights[0]))
+	order, _ := golombOrder(b.steps, true)
+	e.golomb(b.steps, order, true)
+	t := &e.table
+	t.share(b.weights)
+
+	// The coder is a stack, so it takes the residuals last to first.
+	state := uint32(1 << stateBits)
+	for i := len(r) - 1; i >= 0; i-- {
+		at := &t.bins[uint8(b.bins[i])]
+		slots := uint32(at.slots)
+		n := uint32(slotBits + 1 - bits.Len16(at.slots))
+		n -= bit(state>>(n&31) < slots<<(stateBits-slotBits))
+		b.bins[i] |= int64(n)<<16 | int64(state&(1<<(n&31)-1))<<24
+		state >>= n & 31
+		state = state/slots<<slotBits + state%slots + uint32(at.first)
+	}
+	e.bits(uint64(state-1<<stateBits), stateBits)
+	for i, v := range r {
+		step := uint64(b.bins[i])
+		open, n := uint(step>>8&63), uint(step>>16&63)
+		place := magnitude(v) & (1<<open - 1)
+		if n+open <= 64 {
+			e.bits(step>>24|place<<n, n+open)
+		} else {
+			e.bits(step>>24, n)
+			e.bits(place, open)
+		}
+	}
+}
+
+func (d *decoder) ans(r []int64) {
+	b := binning{precision: uint(d.bits(2)), lowest: d.count(64<<3) + 1, classes: d.count(maxBins/2-2) + 1}
+	weights := d.newInts(1 + 2*b.classes)
+	weights[0] = int64(d.number())
+	d.golomb(weights[1:])
+	for i := 3; i < len(weights); i++ {
+		weights[i] += weights[i-2]
+	}
+	t := &d.table
+	if !t.share(weights) {
+		d.failed = true
+		return
+	}
+	for i := range weights {
+		at := &t.bins[i]
+		class := (b.lowest + (i-1)>>1) * int(bit(i > 0))
+		open := max(class>>b.precision-1, 0) & 63
+		at.open, at.base, at.sign = uint8(open), uint64(class-open<<b.precision)<<open, int8(i&1)-1
+		slots := t.bySlot[at.first : at.first+at.slots]
+		for j := range slots {
+			slots[j] = uint8(i)
+		}
+	}
+
+	state := 1<<stateBits | uint32(d.bits(stateBits))
+	for i := range r {
+		slot := state & (1<<slotBits - 1)
+		at := &t.bins[t.bySlot[slot]]
+		state = uint32(at.slots)*(state>>slotBits) + slot - uint32(at.first)
+		n, open := uint(shortBy[state>>(stateBits-slotBits)&(2<<slotBits-1)])&31, uint(at.open)&63
+		v := d.peek()
+		state = state<<n | uint32(v)&(1<<n-1)
+		place := v >> n & (1<<open - 1)
+		if d.pos += n + open; n+open > peekBits {
+			d.pos -= open
+			place = d.bits(open)
+		}
+		r[i] = int64(at.base+place) ^ int64(at.sign) - int64(at.sign)
+	}
+}
+
+// shortBy tells, from its leading bits, how many bits a state lacks.
+var shortBy = func() (short [2 << slotBits]uint8) {
+	for i := range short {
+		short[i] = uint8(slotBits + 1 - bits.Len(uint(i)))
+	}
+	return short
+}()

@@ -1,0 +1,205 @@
+package codec
+
+import (
+	"math"
+
+	"github.com/prometheus/prometheus/model/value"
+)
+
+// floats writes a column of floats, whose length the reader knows. If like is
+// not nil, the column may lean on the earlier ones that it knows.
+func (e *encoder) floats(v []float64, like *likeness) {
+	if len(v) == 0 {
+		return
+	}
+	if !e.flag(!constant(v)) {
+		e.float(v[0])
+		return
+	}
+	m, ulps := e.newInts(len(v)), e.newInts(len(v))
+	s, exact := splitFloats(m, ulps, v)
+	e.scale(s)
+	if like != nil && len(v) >= minRelated {
+		e.related(m, like)
+	} else {
+		e.ints(m)
+	}
+	if e.flag(!exact) {
+		e.ints(ulps)
+	}
+}
+
+// floats reads a column. p is the page if the column was written with a likeness.
+func (d *decoder) floats(n int, p *Page) []float64 {
+	v := d.newFloats(n)
+	if n == 0 {
+		return v
+	}
+	if !d.flag() {
+		c := d.float()
+		for i := range v {
+			v[i] = c
+		}
+		return v
+	}
+	s := d.scale()
+	var m []int64
+	if p != nil && n >= minRelated {
+		budget := maxRelatives
+		q, first, divisor := d.related(n, p, &budget)
+		denormalize(q, first, divisor)
+		m = q
+	} else {
+		m = d.ints(n)
+	}
+	var ulps []int64
+	if d.flag() {
+		ulps = d.ints(n)
+	}
+	s.join(v, m, ulps)
+	return v
+}
+
+func constant(v []float64) bool {
+	first := toBits(v[0])
+	for _, x := range v {
+		if toBits(x) != first {
+			return false
+		}
+	}
+	return true
+}
+
+// splitFloats picks a scale for v and splits v by it.
+func splitFloats(m, ulps []int64, v []float64) (s scale, exact bool) {
+	if wholeNumbers(m, v) {
+		return scale{mode: modeInteger}, true
+	}
+	exponent, ok := findExponent(v, false)
+	if !ok {
+		s = scale{mode: modeBits}
+		if exponent, ok = findExponent(v, true); ok {
+			s = scale{modeAccumulate, exponent}
+		}
+		return s, s.split(m, ulps, v)
+	}
+	s = decimal(exponent)
+	if exact = s.split(m, ulps, v); exact || exponent == 0 {
+		return s, exact
+	}
+	n := min(len(v), 96)
+	best, least := s, estimate(ulps[:n])
+	for _, mode := range []uint64{modeMultiply, modeAccumulate} {
+		other := scale{mode, exponent}
+		other.split(m, ulps, v[:n])
+		if size := estimate(ulps[:n]); size < least {
+			best, least = other, size
+		}
+	}
+	return best, best.split(m, ulps, v)
+}
+
+func wholeNumbers(m []int64, v []float64) bool {
+	for i, x := range v {
+		if m[i] = int64(x); !(math.Abs(x) < 1<<62) || toBits(float64(m[i])) != toBits(x) {
+			return false
+		}
+	}
+	return true
+}
+
+// split fills m and ulps, and reports whether all ulps are zero. A value that
+// has no integer repeats the one before and is told by its ulps alone.
+func (s scale) split(m, ulps []int64, v []float64) (exact bool) {
+	var (
+		lastM, all int64
+		last       float64
+	)
+	for i, x := range v {
+		switch {
+		case !finite(x):
+			m[i] = lastM
+		case s.mode == modeBits:
+			m[i] = ordered(toBits(x))
+		case s.mode == modeAccumulate:
+			m[i] = lastM + s.toInt(x-last, 0)
+		default:
+			m[i] = s.toInt(x, lastM)
+		}
+		ulps[i] = ulpsFrom(s.next(m[i], lastM, last), x)
+		all |= ulps[i]
+		if finite(x) {
+			lastM, last = m[i], x
+		}
+	}
+	return all == 0
+}
+
+// join undoes split. Nil ulps are all zero.
+func (s scale) join(v []float64, m, ulps []int64) {
+	if ulps == nil && s.mode <= modeDivide {
+		for i := range v {
+			v[i] = s.toFloat(m[i])
+		}
+		return
+	}
+	var (
+		lastM int64
+		last  float64
+	)
+	for i := range v {
+		x := s.next(m[i], lastM, last)
+		if ulps != nil {
+			x = plusUlps(x, ulps[i])
+		}
+		if v[i] = x; finite(x) {
+			lastM, last = m[i], x
+		}
+	}
+}
+
+// A single float is written in one of these forms.
+const (
+	floatInteger = iota
+	floatDecimal
+	floatNaN
+	floatVerbatim
+	floatBits = 2
+)
+
+func (w *bitWriter) float(v float64) {
+	if b := math.Float64bits(v); b == value.NormalNaN || b == value.StaleNaN {
+		w.bits(floatNaN, floatBits)
+		w.flag(b == value.StaleNaN)
+		return
+	}
+	exponent, _ := places(v, v, 0)
+	s := decimal(exponent)
+	m := s.toInt(v, 0)
+	switch {
+	case toBits(s.toFloat(m)) != toBits(v):
+		w.bits(floatVerbatim, floatBits)
+		w.bits(math.Float64bits(v), 64)
+	case exponent == 0:
+		w.bits(floatInteger, floatBits)
+		w.signed(m)
+	default:
+		w.bits(floatDecimal|exponent<<floatBits, floatBits+exponentBits)
+		w.signed(m)
+	}
+}
+
+func (r *bitReader) float() float64 {
+	switch r.bits(floatBits) {
+	case floatInteger:
+		return float64(r.signed())
+	case floatDecimal:
+		return decimal(r.bits(exponentBits)).toFloat(r.signed())
+	case floatNaN:
+		if r.flag() {
+			return math.Float64frombits(value.StaleNaN)
+		}
+		return math.Float64frombits(value.NormalNaN)
+	}
+	return math.Float64frombits(r.bits(64))
+}

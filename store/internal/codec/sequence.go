@@ -1,0 +1,201 @@
+package codec
+
+import "slices"
+
+// A sequence is a column that begins with zero. It is written in one of these forms.
+const (
+	formLevels = iota // Each value is guessed from earlier values.
+	formSteps         // Each step is guessed from earlier steps.
+	formRecall        // Values that were seen lately are named, and the others form a sequence.
+	formBits   = 2
+)
+
+// A level or step is guessed in one of these ways.
+const (
+	guessCentre  = iota // A constant.
+	guessLag            // The one a fixed distance before.
+	guessAverage        // A moving average over about four.
+	guessBits    = 2
+)
+
+// plan says how a sequence is written.
+type plan struct {
+	form, guess uint64
+	centre      int64 // Also the guess while there is no history.
+	lag         int   // For guessLag the distance, and for formRecall how many values are remembered.
+	size        int   // An estimate in bits.
+}
+
+func (e *encoder) sequence(x []int64, p plan) {
+	e.bits(p.form, formBits)
+	if p.form == formRecall {
+		ranks, fresh := e.recall(x, p.lag)
+		e.count(p.lag - 1)
+		e.residuals(ranks)
+		if len(fresh) > 1 {
+			e.sequence(fresh, e.planGuess(fresh))
+		}
+		return
+	}
+	e.bits(p.guess, guessBits)
+	e.signed(p.centre)
+	if p.guess == guessLag {
+		e.count(p.lag - 1)
+	}
+	y := x[1:]
+	if p.form == formSteps {
+		y = e.steps(x)
+	}
+	r := e.newInts(len(y))
+	p.subtract(r, y)
+	e.residuals(r)
+}
+
+func (d *decoder) sequence(x []int64) {
+	form := d.bits(formBits)
+	if form != formRecall {
+		d.guessed(x, form)
+		return
+	}
+	memory := d.count(maxMemory-1) + 1
+	d.residuals(x[1:])
+	n := 1
+	for _, rank := range x[1:] {
+		n += int(bit(rank == rankFresh))
+	}
+	fresh := d.newInts(n)
+	if n > 1 {
+		d.guessed(fresh, d.bits(formBits))
+	}
+	var recent [maxMemory]int64
+	x[0] = 0
+	for i := 1; i < len(x); i++ {
+		switch rank := x[i]; {
+		case rank == 0:
+		case rank == rankFresh:
+			fresh = fresh[1:]
+			moveToFront(recent[:memory], fresh[0])
+		case rank > 0 && rank <= int64(memory):
+			moveToFront(recent[:rank], recent[rank-1])
+		default:
+			d.failed = true
+		}
+		x[i] = recent[0]
+	}
+}
+
+func (d *decoder) guessed(x []int64, form uint64) {
+	p := plan{guess: d.bits(guessBits), centre: d.signed()}
+	if p.guess == guessLag {
+		p.lag = d.count(len(x)) + 1
+	}
+	if form > formSteps || p.guess > guessAverage {
+		d.failed = true
+		return
+	}
+	x[0] = 0
+	d.residuals(x[1:])
+	p.add(x[1:])
+	if form == formSteps {
+		var sum int64
+		for i, v := range x {
+			sum += v
+			x[i] = sum
+		}
+	}
+}
+
+func (s *scratch) steps(x []int64) []int64 {
+	y := s.newInts(len(x) - 1)
+	for i := range y {
+		y[i] = x[i+1] - x[i]
+	}
+	return y
+}
+
+// subtract sets r to y less the plan's guesses.
+func (p plan) subtract(r, y []int64) {
+	r = r[:len(y)]
+	switch p.guess {
+	case guessCentre:
+		for i, v := range y {
+			r[i] = v - p.centre
+		}
+	case guessLag:
+		for i, v := range y {
+			if i < p.lag {
+				r[i] = v - p.centre
+			} else {
+				r[i] = v - y[i-p.lag]
+			}
+		}
+	default:
+		mean := average(p.centre << 4)
+		for i, v := range y {
+			r[i] = v - mean.guess()
+			mean = mean.with(v)
+		}
+	}
+}
+
+// add undoes subtract, in place.
+func (p plan) add(r []int64) {
+	switch p.guess {
+	case guessCentre:
+		for i := range r {
+			r[i] += p.centre
+		}
+	case guessLag:
+		for i := range r {
+			if i < p.lag {
+				r[i] += p.centre
+			} else {
+				r[i] += r[i-p.lag]
+			}
+		}
+	default:
+		mean := average(p.centre << 4)
+		for i := range r {
+			r[i] += mean.guess()
+			mean = mean.with(r[i])
+		}
+	}
+}
+
+// average is an exponential moving average, in sixteenths.
+type average int64
+
+func (a average) guess() int64         { return int64(a+8) >> 4 }
+func (a average) with(v int64) average { return a + (average(v<<4)-a)>>2 }
+
+const (
+	maxMemory = 16
+	// A rank of 0 repeats the last value, and one of n > 1 the nth most recent.
+	rankFresh = 1
+)
+
+// recall returns a rank for each value of x after the first, and the values that
+// were not among the most recent ones, the first included.
+func (s *scratch) recall(x []int64, memory int) (ranks, fresh []int64) {
+	ranks, fresh = s.newInts(len(x)-1), s.newInts(len(x))[:1]
+	fresh[0] = x[0]
+	var recent [maxMemory]int64
+	for i, v := range x[1:] {
+		if v == recent[0] {
+			ranks[i] = 0
+		} else if at := slices.Index(recent[:memory], v); at > 0 {
+			ranks[i] = int64(at + 1)
+			moveToFront(recent[:at+1], v)
+		} else {
+			ranks[i], fresh = rankFresh, append(fresh, v)
+			moveToFront(recent[:memory], v)
+		}
+	}
+	return ranks, fresh
+}
+
+// moveToFront puts v first and drops the last value.
+func moveToFront(recent []int64, v int64) {
+	copy(recent[1:], recent)
+	recent[0] = v
+}
