@@ -139,8 +139,12 @@ func (e *encoder) ans(r []int64, b *binned) {
 	t.share(b.weights)
 
 	// The coder is a stack, so it takes the residuals last to first.
-	state := uint32(1 << stateBits)
+	state, other := uint32(1<<stateBits), uint32(1<<stateBits)
+	paired := e.flag(len(r) >= 512 || len(r) >= 64 && e.hurried)
 	for i := len(r) - 1; i >= 0; i-- {
+		if paired {
+			state, other = other, state
+		}
 		at := &t.bins[uint8(b.bins[i])]
 		slots := uint32(at.slots)
 		n := uint32(slotBits + 1 - bits.Len16(at.slots))
@@ -150,6 +154,9 @@ func (e *encoder) ans(r []int64, b *binned) {
 		state = state/slots<<slotBits + state%slots + uint32(at.first)
 	}
 	e.bits(uint64(state-1<<stateBits), stateBits)
+	if paired {
+		e.bits(uint64(other-1<<stateBits), stateBits)
+	}
 	for i, v := range r {
 		step := uint64(b.bins[i])
 		open, n := uint(step>>8&63), uint(step>>16&63)
@@ -186,22 +193,36 @@ func (d *decoder) ans(r []int64) {
 			slots[j] = uint8(i)
 		}
 	}
+	t.decode(r, &d.bitReader)
+}
 
-	state := 1<<stateBits | uint32(d.bits(stateBits))
+// decode reads residuals. Paired states take turns, which lets a CPU work on two at once.
+func (t *ansTable) decode(r []int64, in *bitReader) {
+	paired := in.flag()
+	state := 1<<stateBits | uint(in.bits(stateBits))
+	other := state
+	if paired {
+		other = 1<<stateBits | uint(in.bits(stateBits))
+	}
+	pos := in.pos
 	for i := range r {
 		slot := state & (1<<slotBits - 1)
 		at := &t.bins[t.bySlot[slot]]
-		state = uint32(at.slots)*(state>>slotBits) + slot - uint32(at.first)
-		n, open := uint(shortBy[state>>(stateBits-slotBits)&(2<<slotBits-1)])&31, uint(at.open)&63
-		v := d.peek()
-		state = state<<n | uint32(v)&(1<<n-1)
-		place := v >> n & (1<<open - 1)
-		if d.pos += n + open; n+open > peekBits {
-			d.pos -= open
-			place = d.bits(open)
+		state = uint(at.slots)*(state>>slotBits) + slot - uint(at.first)
+		n := uint(shortBy[state>>(stateBits-slotBits)&(2<<slotBits-1)]) & 15
+		v := in.peekAt(pos)
+		state = state<<n | uint(v&lowBits[n])
+		if paired {
+			state, other = other, state
 		}
+		place := v >> n & lowBits[at.open]
+		if pos += n; at.open > peekBits-slotBits {
+			place = (in.peekAt(pos)&lowBits[32] | in.peekAt(pos+32)<<32) & lowBits[at.open]
+		}
+		pos += uint(at.open)
 		r[i] = int64(at.base+place) ^ int64(at.sign) - int64(at.sign)
 	}
+	in.pos = pos
 }
 
 // shortBy tells, from its leading bits, how many bits a state lacks.

@@ -85,14 +85,22 @@ func newBitReader(data []byte) bitReader {
 // peekBits is how many bits of peek's result are valid.
 const peekBits = 57
 
-func (r *bitReader) peek() uint64 {
-	word := r.tail
-	shift := r.pos - r.tailPos
-	if r.pos < r.tailPos {
-		word, shift = binary.LittleEndian.Uint64(r.data[r.pos>>3:]), r.pos&7
+func (r *bitReader) peek() uint64 { return r.peekAt(r.pos) }
+
+func (r *bitReader) peekAt(pos uint) uint64 {
+	if pos < r.tailPos {
+		return binary.LittleEndian.Uint64(r.data[pos>>3:pos>>3+8]) >> (pos & 7)
 	}
-	return word >> shift
+	return r.tail >> (pos - r.tailPos)
 }
+
+// lowBits holds masks by their width.
+var lowBits = func() (masks [256]uint64) {
+	for n := range masks {
+		masks[n] = 1<<n - 1
+	}
+	return masks
+}()
 
 // bits reads n bits, for n up to 64.
 func (r *bitReader) bits(n uint) uint64 {

@@ -87,7 +87,7 @@ func (e *encoder) dense(r []int64) {
 		}
 		order, size := golombOrder(block, all < 0)
 		if len(block) >= 24 && all != 0 {
-			if b := e.sortIntoBins(block); b.size+len(block)/16 < size {
+			if b := e.sortIntoBins(block); b.size+len(block)/16+int(bit(e.hurried))*size/48 < size {
 				e.bits(codeANS, codeBits)
 				e.ans(block, &b)
 				continue
@@ -196,19 +196,23 @@ func (w *bitWriter) golomb(r []int64, order uint, signed bool) {
 
 func (r *bitReader) golomb(dst []int64) {
 	signed, order := uint64(r.bits(1)), uint(r.count(63))
+	pos := r.pos
 	for i := range dst {
-		v := r.peek()
-		extra := uint(bits.TrailingZeros64(v))
-		long := uint(bit(extra > 0))
+		v := r.peekAt(pos)
+		extra := uint(bits.TrailingZeros64(v | 1<<63))
+		long := uint(^v & 1)
 		n := order + extra - long
-		u := v>>((extra+1)&63)&(1<<(n&63)-1) | uint64(long)<<(n&63)
+		u := v>>((extra+1)&63)&lowBits[uint8(n)] | uint64(long)<<(n&63)
 		if extra+1+n <= peekBits {
-			r.pos += extra + 1 + n
+			pos += extra + 1 + n
 		} else {
+			r.pos = pos
 			u = r.longGolomb(order)
+			pos = r.pos
 		}
 		dst[i] = int64(u>>(signed&1)) ^ -int64(u&signed)
 	}
+	r.pos = pos
 }
 
 func (r *bitReader) longGolomb(order uint) uint64 {

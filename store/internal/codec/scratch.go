@@ -50,6 +50,8 @@ func (s *scratch) release() {
 type encoder struct {
 	bitWriter
 	scratch
+	// hurried marks columns that long queries read. They give up a little size for speed.
+	hurried bool
 	// claimed is what the decoder will take from its allowance.
 	claimed int
 }

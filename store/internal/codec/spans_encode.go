@@ -18,12 +18,14 @@ func (e *encoder) spans(spans []rollup.Span) {
 	for i := range spans {
 		count[i], shapes[i] = spans[i].Count, shapeOf(&spans[i])
 	}
+	e.hurried = true
 	e.ints(shapes)
 	t := e.newSpanTable(count, shapes)
 	e.oddSpans(spans, t.odd)
 	if len(t.regular) > 0 {
 		e.regularSpans(&t, spans)
 	}
+	e.hurried = false
 }
 
 func (e *encoder) oddSpans(spans []rollup.Span, rows []int64) {
@@ -83,6 +85,7 @@ func (e *encoder) regularSpans(t *spanTable, spans []rollup.Span) {
 	e.hinted(t, pick(correction, t.general), t.general, correctionHints)
 	ulps(t.general, func(p *rollup.Span, i int64) (float64, int64, int64) { return p.Correction, correction[i], p.Resets })
 
+	e.hurried = false
 	e.hinted(t, gather(e.newInts, t.moving, func(i int64) int64 { return spans[i].Changes }), t.moving, changesHints)
 	e.spreads(t, spans)
 }
