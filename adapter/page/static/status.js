@@ -1,0 +1,97 @@
+// The status view: the database's figures, its bands, and where its series are.
+
+import { cardinality, storage } from "./api.js";
+import { bandChip } from "./bands.js";
+import { byId, make, showError } from "./dom.js";
+import { formatBytes, formatCount, formatDuration, formatMinute, formatNumber } from "./format.js";
+import { link } from "./state.js";
+import { metricText } from "./syntax.js";
+
+/**
+ * @typedef {{name: string, retentionMs: number, bytes: number, samples: number, oldestMs: number, newestMs: number}} Band
+ * @typedef {object} Storage
+ * @property {number} series
+ * @property {number} catalogBytes
+ * @property {Band[]} bands
+ * @property {number} logBytes
+ * @property {number} compactionLagSeconds
+ * @property {number} samplesWritten By the replica that answers, since it started.
+ * @property {number} redisUsedMemory
+ * @property {number} redisMaxMemory 0 for no limit.
+ */
+
+const refresh = 5000;
+/** Prometheus sends in bursts, so the ingest rate is taken over up to this long. */
+const rateWindow = 60_000;
+
+/**
+ * Keeps the view up to date until the signal ends.
+ * @param {AbortSignal} signal
+ */
+export async function showStatus(signal) {
+  /** @type {{time: number, written: number}[]} */
+  let readings = [];
+  // Counting a large database's labels is costly, so the rankings are read once.
+  let ranked = false;
+  while (!signal.aborted) {
+    try {
+      const stats = await storage();
+      const now = { time: performance.now(), written: stats.samplesWritten };
+      // The count starts again with the process.
+      readings = [...readings.filter(({ time, written }) => now.time - time <= rateWindow && written <= now.written), now];
+      const [first] = readings;
+      drawFigures(stats, first === now ? null : ((now.written - first.written) * 1000) / (now.time - first.time));
+      byId("bands").replaceChildren(...stats.bands.map(bandRow));
+      if (!ranked) {
+        const { seriesCountByMetricName, labelValueCountByLabelName } = await cardinality();
+        drawRanking("largest-metrics", seriesCountByMetricName, metricText);
+        drawRanking("largest-labels", labelValueCountByLabelName, null);
+        ranked = stats.series > 0;
+      }
+      showError(byId("status-error"), null);
+    } catch (error) {
+      showError(byId("status-error"), error);
+    }
+    await new Promise((resolve) => setTimeout(resolve, refresh));
+  }
+}
+
+/**
+ * @param {Storage} stats
+ * @param {number | null} rate Samples a second, or null until there are two readings.
+ */
+function drawFigures(stats, rate) {
+  const limit = stats.redisMaxMemory > 0 ? `of ${formatBytes(stats.redisMaxMemory)}` : "no limit set";
+  const figures = [
+    ["ingest", "Ingest rate", rate === null ? "…" : formatNumber(rate, 3), "samples a second, on this replica"],
+    ["series", "Series", formatCount(stats.series), `${formatBytes(stats.catalogBytes)} of compacted labels`],
+    ["memory", "Redis memory", formatBytes(stats.redisUsedMemory), limit],
+    ["lag", "Compaction lag", formatDuration(Math.round(stats.compactionLagSeconds) * 1000), `${formatBytes(stats.logBytes)} in the write log`],
+  ];
+  byId("figures").replaceChildren(...figures.map(([id, name, value, about]) =>
+    make("div", { class: "card" }, make("dt", {}, name), make("dd", { id: `figure-${id}` }, value), make("dd", { class: "hint" }, about))));
+}
+
+/** @param {Band} band */
+function bandRow({ name, retentionMs, bytes, samples, oldestMs, newestMs }) {
+  const numbers = [formatBytes(bytes), formatNumber(samples > 0 ? bytes / samples : null, 3), formatCount(samples), formatDuration(retentionMs)];
+  return make("tr", {},
+    make("th", { scope: "row" }, bandChip(name)),
+    ...numbers.map((text) => make("td", { class: "number" }, text)),
+    make("td", {}, samples > 0 ? `${formatMinute(oldestMs)} to ${formatMinute(newestMs)}` : "nothing yet"));
+}
+
+/**
+ * @param {string} id
+ * @param {import("./api.js").Ranking} ranking
+ * @param {((name: string) => string) | null} queryOf The query that a name links to, if any.
+ */
+function drawRanking(id, ranking, queryOf) {
+  byId(id).replaceChildren(...(ranking ?? []).map(({ name, value }, _, [largest]) => {
+    const text = make("code", {}, name);
+    const title = queryOf ? make("a", { href: link({ view: "explore", query: queryOf(name) }) }, text) : text;
+    const item = make("li", {}, title, make("span", {}, formatCount(value)));
+    item.style.setProperty("--share", `${(100 * value) / largest.value}%`);
+    return item;
+  }));
+}
