@@ -1,0 +1,67 @@
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: redband
+spec:
+  # Each pod would have a database of its own. For more than one, use ../replicas.
+  replicas: 1
+  serviceName: redband
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: redband
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: redband
+    spec:
+      automountServiceAccountToken: false
+      # The Service's variables, REDBAND_PORT and the like, share the prefix of redband's own.
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 120
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: redband
+          image: redband
+          args:
+            - serve
+            - --web.listen-address=:9201
+            - --data.dir=/data
+            - --bands=raw:7d,1m:30d,1h:400d
+          ports:
+            - {name: http, containerPort: 9201}
+          # Redis reads its whole append-only file at start.
+          startupProbe:
+            httpGet: {path: /-/healthy, port: http}
+            periodSeconds: 5
+            failureThreshold: 360
+          livenessProbe:
+            httpGet: {path: /-/healthy, port: http}
+            timeoutSeconds: 10
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: {path: /-/ready, port: http}
+            timeoutSeconds: 10
+          # Redis lives in this container, with all the data in memory: see `redband estimate`.
+          resources:
+            requests: {cpu: 500m, memory: 4Gi}
+            limits: {memory: 4Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - {name: tmp, emptyDir: {}}
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 20Gi}

@@ -1,0 +1,113 @@
+# docs/operations.md says what to do about each. Load these into a Prometheus that
+# scrapes redband itself, so that they fire while redband is down. One job is one
+# database: figures that every replica reports alike are taken by job.
+groups:
+  - name: redband
+    rules:
+      - alert: RedbandDown
+        expr: up{job="redband"} == 0 or absent(up{job="redband"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: redband cannot be scraped.
+
+      - alert: RedbandRedisDown
+        expr: redband_redis_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: redband gets no answer from Redis.
+
+      - alert: RedbandRedisRestarting
+        expr: increase(redband_embedded_redis_restarts_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The embedded Redis died and was started again.
+
+      - alert: RedbandRedisMemoryHigh
+        expr: max by (job) (redband_redis_used_memory_bytes / (redband_redis_max_memory_bytes > 0)) > 0.85
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Redis is at {{ $value | humanizePercentage }} of maxmemory, where writes stop.
+
+      - alert: RedbandCorruptData
+        expr: increase(redband_store_corrupt_values_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: redband met a damaged or missing value. Run redband verify.
+
+      - alert: RedbandWritesFailing
+        expr: |
+          sum by (job) (rate(redband_http_requests_total{handler="/api/v1/write", code=~"5.."}[5m]))
+            / sum by (job) (rate(redband_http_requests_total{handler="/api/v1/write"}[5m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $value | humanizePercentage }} of writes fail and are being retried.'
+
+      - alert: RedbandSamplesRefused
+        expr: sum by (job, code) (rate(redband_http_requests_total{handler="/api/v1/write", code=~"4.."}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Writes get status {{ $labels.code }}, which Prometheus does not retry.
+
+      - alert: RedbandIngestStopped
+        expr: |
+          sum by (job) (rate(redband_store_samples_written_total[10m])) == 0
+            and sum by (job) (increase(redband_store_samples_written_total[1d])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Samples have stopped arriving.
+
+      - alert: RedbandSeriesLimitNear
+        expr: max by (job) (redband_store_series / (redband_store_series_limit > 0)) > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The database has {{ $value | humanizePercentage }} of the series that it may have.
+
+      - alert: RedbandCompactionBehind
+        expr: |
+          max by (job) (redband_compaction_lag_seconds) > 1800
+            or max by (job) (redband_store_log_bytes / (redband_store_log_limit_bytes > 0)) > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The write log is old or nearly full. When it is full, writes stop.
+
+      - alert: RedbandCompactionFailing
+        expr: rate(redband_compaction_failures_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Compactions keep failing. The log has the cause.
+
+      - alert: RedbandQueriesFailing
+        expr: |
+          sum by (job) (rate(redband_query_requests_total{result=~"error|timeout"}[5m]))
+            / sum by (job) (rate(redband_query_requests_total[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $value | humanizePercentage }} of queries fail or time out.'
+
+      - alert: RedbandConfigReloadFailed
+        expr: redband_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The config file did not load, so the old config is still in force.
+
+      # From the sending Prometheus's own metrics, for the remote_write entry named redband.
+      - alert: RedbandRemoteWriteBehind
+        expr: |
+          max_over_time(prometheus_remote_storage_highest_timestamp_in_seconds[5m])
+            - ignoring (remote_name, url) group_right
+          max_over_time(prometheus_remote_storage_queue_highest_sent_timestamp_seconds{remote_name="redband"}[5m]) > 600
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus is {{ $value | humanizeDuration }} behind in sending, and keeps only about two hours.

@@ -1,0 +1,196 @@
+# promtool test rules alerts_test.yml
+# An entry with no exp_alerts says that the alert must not be firing.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a restart is not an outage
+    interval: 1m
+    input_series:
+      - {series: 'up{job="redband", instance="a"}', values: 1 0 0 1 0x10}
+      - {series: 'up{job="other"}', values: 0x14}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: RedbandDown}
+      - eval_time: 9m
+        alertname: RedbandDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: redband, instance: a}
+            exp_annotations: {summary: "redband cannot be scraped."}
+
+  - name: the target has gone
+    interval: 1m
+    input_series: []
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: RedbandDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: redband}
+            exp_annotations: {summary: "redband cannot be scraped."}
+
+  - name: Redis goes away
+    interval: 1m
+    input_series:
+      - {series: 'redband_redis_up{job="a"}', values: 1 0 1 0x5}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: RedbandRedisDown}
+      - eval_time: 5m
+        alertname: RedbandRedisDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "redband gets no answer from Redis."}
+
+  - name: single events
+    interval: 1m
+    input_series:
+      - {series: 'redband_embedded_redis_restarts_total{job="a"}', values: 0x4 1x60}
+      - {series: 'redband_store_corrupt_values_total{job="a"}', values: 0x4 1x60}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: RedbandRedisRestarting}
+      - {eval_time: 4m, alertname: RedbandCorruptData}
+      - eval_time: 5m
+        alertname: RedbandRedisRestarting
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "The embedded Redis died and was started again."}
+      - eval_time: 5m
+        alertname: RedbandCorruptData
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "redband met a damaged or missing value. Run redband verify."}
+      - {eval_time: 40m, alertname: RedbandRedisRestarting}
+
+  - name: two replicas give one alert, and no limit gives none
+    interval: 1m
+    input_series:
+      - {series: 'redband_redis_used_memory_bytes{job="a", instance="1"}', values: 90x20}
+      - {series: 'redband_redis_max_memory_bytes{job="a", instance="1"}', values: 100x20}
+      - {series: 'redband_redis_used_memory_bytes{job="a", instance="2"}', values: 90x20}
+      - {series: 'redband_redis_max_memory_bytes{job="a", instance="2"}', values: 100x20}
+      - {series: 'redband_redis_used_memory_bytes{job="roomy", instance="3"}', values: 80x20}
+      - {series: 'redband_redis_max_memory_bytes{job="roomy", instance="3"}', values: 100x20}
+      - {series: 'redband_redis_used_memory_bytes{job="unlimited", instance="4"}', values: 90x20}
+      - {series: 'redband_redis_max_memory_bytes{job="unlimited", instance="4"}', values: 0x20}
+    alert_rule_test:
+      - eval_time: 16m
+        alertname: RedbandRedisMemoryHigh
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "Redis is at 90% of maxmemory, where writes stop."}
+
+  - name: failing and refused writes
+    interval: 1m
+    input_series:
+      - {series: 'redband_http_requests_total{job="a", handler="/api/v1/write", code="204"}', values: 0+60x30}
+      - {series: 'redband_http_requests_total{job="a", handler="/api/v1/write", code="503"}', values: 0+20x30}
+      - {series: 'redband_http_requests_total{job="b", handler="/api/v1/write", code="204"}', values: 0+600x30}
+      - {series: 'redband_http_requests_total{job="b", handler="/api/v1/write", code="503"}', values: 0+1x30}
+      - {series: 'redband_http_requests_total{job="b", handler="/api/v1/write", code="413"}', values: 0+1x30}
+      - {series: 'redband_http_requests_total{job="once", handler="/api/v1/write", code="400"}', values: 0 1x30}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: RedbandWritesFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "25% of writes fail and are being retried."}
+      - eval_time: 20m
+        alertname: RedbandSamplesRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, job: b, code: "413"}
+            exp_annotations: {summary: "Writes get status 413, which Prometheus does not retry."}
+
+  - name: ingest stops, which an unused database or one idle replica is not
+    interval: 1m
+    input_series:
+      - {series: 'redband_store_samples_written_total{job="a"}', values: 0+100x5 500x30}
+      - {series: 'redband_store_samples_written_total{job="unused"}', values: 0x35}
+      - {series: 'redband_store_samples_written_total{job="b", instance="1"}', values: 0+100x5 500x30}
+      - {series: 'redband_store_samples_written_total{job="b", instance="2"}', values: 0+100x35}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: RedbandIngestStopped}
+      - eval_time: 25m
+        alertname: RedbandIngestStopped
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "Samples have stopped arriving."}
+
+  - name: series grow
+    interval: 1m
+    input_series:
+      - {series: 'redband_store_series{job="a"}', values: 50x20 95x20}
+      - {series: 'redband_store_series_limit{job="a"}', values: 100x41}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: RedbandSeriesLimitNear}
+      - eval_time: 40m
+        alertname: RedbandSeriesLimitNear
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "The database has 95% of the series that it may have."}
+
+  - name: compaction falls behind in time or in bytes
+    interval: 1m
+    input_series:
+      - {series: 'redband_compaction_lag_seconds{job="old"}', values: 1900+60x20}
+      - {series: 'redband_compaction_lag_seconds{job="full"}', values: 30x20}
+      - {series: 'redband_store_log_bytes{job="full"}', values: 90x20}
+      - {series: 'redband_store_log_limit_bytes{job="full"}', values: 100x20}
+      - {series: 'redband_compaction_lag_seconds{job="fine"}', values: 600x20}
+    alert_rule_test:
+      - eval_time: 16m
+        alertname: RedbandCompactionBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, job: old}
+            exp_annotations: {summary: "The write log is old or nearly full. When it is full, writes stop."}
+          - exp_labels: {severity: warning, job: full}
+            exp_annotations: {summary: "The write log is old or nearly full. When it is full, writes stop."}
+
+  - name: compaction fails again and again
+    interval: 1m
+    input_series:
+      - {series: 'redband_compaction_failures_total{job="a"}', values: 0+1x20}
+      - {series: 'redband_compaction_failures_total{job="once"}', values: 0 1x20}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: RedbandCompactionFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "Compactions keep failing. The log has the cause."}
+
+  - name: queries fail, which mistyped ones do not
+    interval: 1m
+    input_series:
+      - {series: 'redband_query_requests_total{job="a", result="ok"}', values: 0+10x20}
+      - {series: 'redband_query_requests_total{job="a", result="timeout"}', values: 0+10x20}
+      - {series: 'redband_query_requests_total{job="b", result="ok"}', values: 0+10x20}
+      - {series: 'redband_query_requests_total{job="b", result="bad_request"}', values: 0+10x20}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: RedbandQueriesFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "50% of queries fail or time out."}
+
+  - name: a bad config file
+    interval: 1m
+    input_series:
+      - {series: 'redband_config_last_reload_successful{job="a"}', values: 1x9 0x10}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: RedbandConfigReloadFailed}
+      - eval_time: 16m
+        alertname: RedbandConfigReloadFailed
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "The config file did not load, so the old config is still in force."}
+
+  - name: Prometheus's queue is stuck
+    interval: 1m
+    input_series:
+      - {series: 'prometheus_remote_storage_highest_timestamp_in_seconds{job="p"}', values: 0+60x30}
+      - {series: 'prometheus_remote_storage_queue_highest_sent_timestamp_seconds{job="p", remote_name="redband", url="u"}', values: 0x30}
+      - {series: 'prometheus_remote_storage_queue_highest_sent_timestamp_seconds{job="p", remote_name="other", url="v"}', values: 0x30}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: RedbandRemoteWriteBehind}
+      - eval_time: 20m
+        alertname: RedbandRemoteWriteBehind
+        exp_alerts:
+          - exp_labels: {severity: critical, job: p, remote_name: redband, url: u}
+            exp_annotations: {summary: "Prometheus is 20m 0s behind in sending, and keeps only about two hours."}
