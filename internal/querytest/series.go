@@ -112,7 +112,7 @@ func gauge(rng *rand.Rand, i int) func() float64 {
 		case 0:
 			v = math.Abs(v + rng.NormFloat64())
 		case 1:
-			return 1e9 + float64(rng.IntN(100))/100
+			return 1e6 + float64(rng.IntN(100))*1.1 // Any steadier, and Prometheus's own variance is off by over 1e-9.
 		case 2:
 			if rng.IntN(100) == 0 {
 				return 1e6
@@ -144,11 +144,13 @@ func counter(rng *rand.Rand, i int) func() float64 {
 }
 
 func odd(rng *rand.Rand, i int) func() float64 {
+	// Huge values are negative: the reset after a positive one would cancel it,
+	// and leave nothing of a rate but the order in which Prometheus rounds.
 	specials := [][]float64{
 		{math.NaN()},
 		{math.Inf(1), math.Inf(-1)},
-		{1e18, 1e-18, 0, math.Copysign(0, -1)},
-		{math.NaN(), math.Inf(1), 1e100},
+		{-1e18, 1e-18, 0, math.Copysign(0, -1)},
+		{math.NaN(), math.Inf(1), -1e100},
 	}[i]
 	var v float64
 	held := 0

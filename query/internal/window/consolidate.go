@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/prometheus/prometheus/model/labels"
+
+	"github.com/redband-tsdb/redband/rollup"
 )
 
 // RollupLabel is the pseudo-label that picks a bare selector's function.
@@ -14,6 +16,28 @@ const RollupLabel = "__rollup__"
 // PlainPoints is the most raw points that a series can have in a query's range
 // and still get Prometheus's own answer from a bare selector by default.
 const PlainPoints = 800
+
+// RawPoints counts the raw samples in [first, last] that a run stands for.
+func RawPoints(run rollup.Run, first, last int64) int64 {
+	var n int64
+	for i := range run.Spans {
+		p := &run.Spans[i]
+		b := beat{p.FirstT, p.LastT, p.Count - 1}
+		n += b.upTo(last) - b.upTo(first-1)
+	}
+	for _, s := range run.Samples {
+		n += oneIf(first <= s.T && s.T <= last && !s.Stale())
+	}
+	for i, h := range run.Histograms {
+		if h.Skipped > 0 && i > 0 {
+			b := beat{run.Histograms[i-1].T, h.T, h.Skipped + 1}
+			n += max(b.upTo(last), 1) - max(b.upTo(first-1), 1)
+		} else {
+			n += oneIf(first <= h.T && h.T <= last && !h.Stale())
+		}
+	}
+	return n
+}
 
 // Rollup is a function that consolidates the samples of one step.
 type Rollup string

@@ -11,8 +11,13 @@ import (
 // fill sets the window's content from the items under the cursors.
 func (w *Walker) fill(win *Window) {
 	win.Band, win.Sparse, win.Weight, win.Count = rollup.Raw, false, 1, 0
+	if w.grid.Lookback > 0 {
+		w.fillLatest(win)
+	}
 	win.cells = w.cells[w.inCells.from:w.inCells.to]
 	switch {
+	case w.grid.Range == 0:
+		return
 	case w.need.Samples > 0:
 		w.fillSamples(win)
 	case len(win.cells) > 0:
@@ -20,9 +25,6 @@ func (w *Walker) fill(win *Window) {
 	}
 	if len(w.histograms) > 0 {
 		w.fillHistograms(win)
-	}
-	if w.grid.Lookback > 0 {
-		w.fillLatest(win)
 	}
 }
 
@@ -157,6 +159,13 @@ func (t *thinner) addSpan(p *rollup.Span, win *Window, shape Shape) bool {
 		return t.stride > 1 || t.skip == 0
 	}
 	c := newCurve(p, shape)
+	if shape == Ends {
+		t.addPoint(promql.FPoint{T: c.time(from), F: c.value(from)})
+		if to-1 > from {
+			t.addPoint(promql.FPoint{T: c.time(to - 1), F: c.value(to - 1)})
+		}
+		return true
+	}
 	n := (to - from + t.stride - 1) / t.stride
 	for k := range n {
 		i := from + k*t.stride

@@ -17,7 +17,7 @@ type Grid struct {
 	Start int64 // End of the first window.
 	Step  int64 // Above zero, even for one window.
 	Count int
-	Range int64
+	Range int64 // Zero leaves the windows empty but for Latest.
 	// Lookback, if above zero, asks for Window.Latest, and is how old it may be.
 	Lookback int64
 }
@@ -84,7 +84,11 @@ const (
 	Gauge   Shape = iota // Whatever fits the span's fields best.
 	Counter              // Steady growth, with every fall a reset.
 	Spread               // Values distributed as the span's were, in no true order.
+	Ends                 // Nothing: Window.Samples has a span's two ends alone.
 )
+
+// Every, as Need.Samples, makes up as many samples as a span had, histograms too.
+const Every = math.MaxInt32
 
 // Need says what a caller reads of each window.
 type Need struct {

@@ -76,6 +76,10 @@ func (w *Walker) fillHistograms(win *Window) {
 		w.fillLastHistograms(win)
 		return
 	}
+	if w.need.Samples == Every {
+		w.fillEveryHistogram(win)
+		return
+	}
 	head, cutStart := w.skippedAfter(from - 1)
 	tail, cutEnd := w.skippedAfter(to - 1)
 	if !cutStart && !cutEnd {
@@ -118,4 +122,27 @@ func (w *Walker) fillLastHistograms(win *Window) {
 		w.madeHistograms = s.appendPart(w.madeHistograms[:0], i, j, 0)
 		win.Histograms, win.Band = w.madeHistograms, max(win.Band, w.bands[to])
 	}
+}
+
+// fillEveryHistogram is fillHistograms for a caller that takes them one by one.
+func (w *Walker) fillEveryHistogram(win *Window) {
+	out := w.madeHistograms[:0]
+	for i := w.inHistograms.from - 1; i < w.inHistograms.to; i++ {
+		if i >= w.inHistograms.from {
+			h := w.histograms[i]
+			out = append(out, rollup.Histogram{T: h.T, Int: h.Int, Float: h.Float})
+		}
+		s, ok := w.skippedAfter(i)
+		if !ok {
+			continue
+		}
+		win.Band = max(win.Band, w.bands[i+1])
+		from, last := s.upTo(win.Start), s.upTo(win.End)-1
+		for k := max(from, 1); k <= min(last, s.steps-1); k++ {
+			if w.need.Shape != Ends || k == from || k == last {
+				out = append(out, s.sample(k))
+			}
+		}
+	}
+	win.Histograms, w.madeHistograms = out, out
 }

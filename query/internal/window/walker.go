@@ -61,6 +61,7 @@ type Walker struct {
 	grid  Grid
 	need  Need
 	visit func(*Window)
+	stop  <-chan struct{}
 	next  int // First window not yet visited.
 
 	cells      []cell
@@ -95,6 +96,10 @@ func (w *Walker) Reset(g Grid, need Need, visit func(*Window)) {
 	w.window = Window{}
 	w.slider.forget()
 }
+
+// StopOn makes the walker skip its remaining windows once stop is closed. One
+// page can complete thousands of windows, each of them slow.
+func (w *Walker) StopOn(stop <-chan struct{}) { w.stop = stop }
 
 // Add takes the series' next items, and visits the windows that they complete.
 // It keeps no reference to the run's slices.
@@ -199,6 +204,14 @@ func (w *Walker) visitUpTo(t int64) {
 		end := w.grid.End(w.next)
 		if end > t {
 			return
+		}
+		if w.next%32 == 31 {
+			select {
+			case <-w.stop:
+				w.next = w.grid.Count
+				return
+			default:
+			}
 		}
 		win.Index, win.Start, win.End = w.next, end-w.grid.Range, end
 		w.advance(win.Start, end)
