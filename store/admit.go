@@ -1,0 +1,176 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/prometheus/common/model"
+	"github.com/prometheus/prometheus/model/exemplar"
+
+	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store/internal/codec"
+	"github.com/redband-tsdb/redband/store/internal/labelset"
+)
+
+// Why a write refuses something, as its metric says it.
+const (
+	reasonLabels      = "invalid_labels"
+	reasonInvalid     = "invalid_value"
+	reasonFuture      = "too_far_in_future"
+	reasonTooOld      = "too_old"
+	reasonSeriesLimit = "series_limit"
+)
+
+const (
+	maxCauses        = 5
+	maxExemplarBytes = 4096
+)
+
+// refuse records that some data of a series can never be stored.
+func (w *write) refuse(reason string, set []byte, data codec.Chunk, cause error) {
+	w.count(reason, data)
+	if len(w.refused.Causes) == maxCauses {
+		w.refused.More++
+		return
+	}
+	w.refused.Causes = append(w.refused.Causes, fmt.Sprintf("series %s: %v", labelset.Describe(set), cause))
+}
+
+func (w *write) count(reason string, data codec.Chunk) {
+	w.refused.Samples += len(data.Samples)
+	w.refused.Histograms += len(data.Histograms)
+	w.refused.Exemplars += len(data.Exemplars)
+	w.db.metrics.refused.WithLabelValues(reason).Add(float64(chunkLen(data)))
+}
+
+// filter replaces a series' data by the items that keep accepts. Keep gets each
+// item as a chunk of its own.
+func (w *write) filter(series int32, keep func(item codec.Chunk) bool) {
+	all := w.data(series)
+	var kept codec.Chunk
+	try := func(item codec.Chunk) {
+		if keep(item) {
+			appendChunk(&kept, item)
+		}
+	}
+	for i := range all.Samples {
+		try(codec.Chunk{Run: rollup.Run{Samples: all.Samples[i : i+1]}})
+	}
+	for i := range all.Histograms {
+		try(codec.Chunk{Run: rollup.Run{Histograms: all.Histograms[i : i+1]}})
+	}
+	for i := range all.Exemplars {
+		try(codec.Chunk{Exemplars: all.Exemplars[i : i+1]})
+	}
+	if w.filtered == nil {
+		w.filtered = map[int32]codec.Chunk{}
+	}
+	w.filtered[series] = kept
+}
+
+// admission is the range of timestamps, inclusive, that a series may have.
+type admission struct {
+	oldest, newest int64
+	longest        rollup.Band
+}
+
+// admit refuses the data that is invalid or out of range, and forgets the series
+// that are left with none, so that they do not enter the catalogue.
+func (w *write) admit() {
+	now, policy := w.db.Now().UnixMilli(), w.db.Policy()
+	admissionOf := func(bands rollup.Bands) admission {
+		longest := bands[len(bands)-1]
+		return admission{rollup.AlignDown(now-longest.Retention, longest.Interval), now + w.db.opts.Limits.MaxFuture.Milliseconds(), longest}
+	}
+	// Whatever every rule admits needs no look at the series' labels.
+	safe := admissionOf(policy.Bands)
+	for _, r := range policy.Rules {
+		safe.oldest = max(safe.oldest, admissionOf(r.Bands).oldest)
+	}
+	for i := range w.shares {
+		s := &w.shares[i]
+		s.targets = slices.DeleteFunc(s.targets, func(t target) bool {
+			c := w.data(t.series)
+			plain := len(c.Histograms)+len(c.Exemplars) == 0
+			for _, sample := range c.Samples {
+				plain = plain && sample.T >= safe.oldest && sample.T <= safe.newest
+			}
+			if plain {
+				return len(c.Samples) == 0
+			}
+			w.admitEach(t, admissionOf(policy.bandsOf(t.set)))
+			return chunkLen(w.data(t.series)) == 0
+		})
+	}
+}
+
+func (w *write) admitEach(t target, a admission) {
+	told := false
+	w.filter(t.series, func(item codec.Chunk) bool {
+		reason := a.judge(item)
+		switch {
+		case reason == "":
+			return true
+		case told:
+			w.count(reason, item)
+		default:
+			w.refuse(reason, t.set, item, w.explain(reason, a, item))
+			told = true
+		}
+		return false
+	})
+}
+
+// judge returns why an item is refused, or "".
+func (a admission) judge(item codec.Chunk) string {
+	switch t, _ := chunkBounds(item); {
+	case t > a.newest:
+		return reasonFuture
+	case t < a.oldest:
+		return reasonTooOld
+	case validateItem(item) != nil:
+		return reasonInvalid
+	}
+	return ""
+}
+
+func (w *write) explain(reason string, a admission, item codec.Chunk) error {
+	t, _ := chunkBounds(item)
+	switch reason {
+	case reasonFuture:
+		return fmt.Errorf("timestamp %d (%s) is too far in the future: over the max-future limit of %s", t, formatTime(t), model.Duration(w.db.opts.Limits.MaxFuture))
+	case reasonTooOld:
+		return fmt.Errorf("timestamp %d (%s) is too old: past the retention of the longest band, %s", t, formatTime(t), a.longest)
+	}
+	return fmt.Errorf("at timestamp %d: %w", t, validateItem(item))
+}
+
+func validateItem(item codec.Chunk) error {
+	switch {
+	case len(item.Histograms) > 0:
+		if err := validateHistogram(item.Histograms[0]); err != nil {
+			return fmt.Errorf("invalid native histogram: %w", err)
+		}
+	case len(item.Exemplars) > 0:
+		return validateExemplar(item.Exemplars[0])
+	}
+	return nil
+}
+
+func validateHistogram(h rollup.Histogram) error {
+	switch {
+	case (h.Int == nil) == (h.Float == nil):
+		return errors.New("it must have either integer or float counts")
+	case h.Int != nil:
+		return h.Int.Validate()
+	}
+	return h.Float.Validate()
+}
+
+func validateExemplar(e exemplar.Exemplar) error {
+	if size := e.Labels.ByteSize(); size > maxExemplarBytes {
+		return fmt.Errorf("an exemplar has %d bytes of labels, over the limit of %d", size, maxExemplarBytes)
+	}
+	return nil
+}

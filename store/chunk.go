@@ -1,0 +1,84 @@
+package store
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"sort"
+
+	"github.com/prometheus/prometheus/model/exemplar"
+	"github.com/prometheus/prometheus/model/labels"
+
+	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store/internal/codec"
+	"github.com/redband-tsdb/redband/store/internal/writelog"
+)
+
+// These functions extend rollup.Run's to chunks, which also hold exemplars.
+
+func chunkLen(c codec.Chunk) int { return c.Run.Len() + len(c.Exemplars) }
+
+// chunkSamples counts the samples that a chunk holds or summarises.
+func chunkSamples(c codec.Chunk) int64 {
+	n := int64(len(c.Samples) + len(c.Histograms) + len(c.Exemplars))
+	for i := range c.Spans {
+		n += c.Spans[i].Count
+	}
+	for _, h := range c.Histograms {
+		n += h.Skipped
+	}
+	return n
+}
+
+func chunkBounds(c codec.Chunk) (first, last int64) {
+	first, last = c.Bounds()
+	if n := len(c.Exemplars); n > 0 {
+		first, last = min(first, c.Exemplars[0].Ts), max(last, c.Exemplars[n-1].Ts)
+	}
+	return first, last
+}
+
+func cutChunk(c codec.Chunk, t int64) (before, rest codec.Chunk) {
+	i := sort.Search(len(c.Exemplars), func(i int) bool { return c.Exemplars[i].Ts >= t })
+	before.Exemplars, rest.Exemplars = c.Exemplars[:i:i], c.Exemplars[i:]
+	before.Run, rest.Run = c.Cut(t)
+	return before, rest
+}
+
+func appendChunk(dst *codec.Chunk, c codec.Chunk) {
+	dst.Append(c.Run)
+	dst.Exemplars = append(dst.Exemplars, c.Exemplars...)
+}
+
+// normalizeChunk puts raw data in time order and removes repeats, in place.
+func normalizeChunk(c *codec.Chunk) {
+	c.Normalize()
+	if len(c.Exemplars) > 1 {
+		slices.SortFunc(c.Exemplars, compareExemplars)
+		c.Exemplars = slices.CompactFunc(c.Exemplars, func(a, b exemplar.Exemplar) bool { return compareExemplars(a, b) == 0 })
+	}
+}
+
+func compareExemplars(a, b exemplar.Exemplar) int {
+	return cmp.Or(
+		cmp.Compare(a.Ts, b.Ts),
+		cmp.Compare(a.Value, b.Value),
+		cmp.Compare(math.Float64bits(a.Value), math.Float64bits(b.Value)),
+		labels.Compare(a.Labels, b.Labels),
+	)
+}
+
+// loggedChunk returns what the log holds of one series, in time order. It
+// reorders samples in place.
+func (p *partition) loggedChunk(samples []rollup.Sample, extras []writelog.Extra) (codec.Chunk, error) {
+	c := codec.Chunk{Run: rollup.Run{Samples: samples}}
+	for _, e := range extras {
+		var part codec.Chunk
+		if err := e.Page.Decode(&part, e.Index, rollup.AllFields); err != nil {
+			return c, p.db.corrupt(p.keys.head, err)
+		}
+		appendChunk(&c, part)
+	}
+	normalizeChunk(&c)
+	return c, nil
+}

@@ -1,0 +1,70 @@
+#!lua flags=allow-oom
+-- Replaces a partition's manifest, and removes what the new one makes redundant.
+--
+-- KEYS[1] head
+-- KEYS[2] trash
+-- ARGV[1] lease token
+-- ARGV[2] version that is replaced
+-- ARGV[3] new version
+-- ARGV[4] new manifest
+-- ARGV[5] JSON:
+--   log          [from, to]: the entries after from, up to to, are now in segments
+--   bytes, sum   their bytes, and the sum of their checksums
+--   definitions  [from, to]: likewise, for the definitions now in chunks
+--   keep         {name: blocks}: the blobs that the manifest gains
+--   discard      {name: blocks}: the blobs that it loses
+--   removal      if series leave the catalogue: {last, definitions, catalog}, the
+--                log and catalogue in which they were unused, and the sum without them
+-- ARGV[6] with a removal, an empty definition
+local head = redis.call('HMGET', KEYS[1], 'lease', 'version', 'log-last', 'log-bytes', 'log-sum', 'definitions')
+if head[2] == ARGV[3] then
+  return 0
+end
+if head[1] ~= ARGV[1] then
+  return -4
+end
+if (head[2] or '') ~= ARGV[2] then
+  return -1
+end
+local change = cjson.decode(ARGV[5])
+local removal = change.removal
+if removal and (removal.last ~= (tonumber(head[3]) or 0) or removal.definitions ~= tonumber(head[6])) then
+  -- Hold writers off for a moment, so that the next try is not overtaken too.
+  redis.call('HSET', KEYS[1], 'fence', tonumber(redis.call('TIME')[1]) + 2)
+  return -5
+end
+for name, blocks in pairs(change.keep) do
+  if tonumber(redis.call('HGET', KEYS[2], name)) ~= blocks then
+    return -1
+  end
+end
+
+local function remove(prefix, from, to)
+  for first = from, to, 512 do
+    local fields = {}
+    for n = first, math.min(first + 511, to) do
+      fields[#fields + 1] = prefix .. n
+    end
+    redis.call('HDEL', KEYS[1], unpack(fields))
+  end
+end
+
+redis.call('HSET', KEYS[1], 'version', ARGV[3], 'manifest', ARGV[4], 'trash', 1,
+  'log-bytes', (tonumber(head[4]) or 0) - change.bytes, 'log-sum', (tonumber(head[5]) or 0) - change.sum)
+for name in pairs(change.keep) do
+  redis.call('HDEL', KEYS[2], name)
+end
+for name, blocks in pairs(change.discard) do
+  redis.call('HSET', KEYS[2], name, blocks)
+end
+remove('l', change.log[1] + 1, change.log[2])
+remove('d', change.definitions[1] + 1, change.definitions[2])
+remove('c', change.definitions[1], change.definitions[2] - 1)
+if removal then
+  -- No writer's catalogue is valid any more.
+  local n = removal.definitions + 1
+  remove('c', change.definitions[2], n - 1)
+  redis.call('HSET', KEYS[1], 'd' .. n, ARGV[6], 'c' .. n, removal.catalog, 'definitions', n, 'catalog', removal.catalog)
+end
+redis.call('HDEL', KEYS[1], 'fence')
+return 0

@@ -1,0 +1,20 @@
+#!lua flags=allow-oom
+-- Writes one block of a blob. The blob is trash until a manifest names it, so a
+-- crash leaks nothing.
+--
+-- KEYS[1] head
+-- KEYS[2] trash
+-- KEYS[3] block
+-- ARGV[1] lease token
+-- ARGV[2] name of the blob
+-- ARGV[3] its number of blocks, with this one
+-- ARGV[4] content
+if redis.call('HGET', KEYS[1], 'lease') ~= ARGV[1] then
+  return -4
+end
+if (tonumber(redis.call('HGET', KEYS[2], ARGV[2])) or 0) < tonumber(ARGV[3]) then
+  redis.call('HSET', KEYS[2], ARGV[2], ARGV[3])
+end
+redis.call('HSETNX', KEYS[1], 'trash', 1)
+redis.call('SET', KEYS[3], ARGV[4])
+return 0

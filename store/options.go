@@ -1,0 +1,128 @@
+package store
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"time"
+
+	"github.com/go-kit/log"
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// The values that stand for the zero values of Options.
+const (
+	DefaultNamespace           = "default"
+	DefaultPartitions          = 8
+	DefaultClusterPartitions   = 32
+	DefaultExemplarRetention   = 7 * 24 * time.Hour
+	DefaultBackfillGrace       = time.Hour
+	DefaultCacheBytes          = 128 << 20
+	DefaultRedisTimeout        = 5 * time.Second
+	DefaultMaxLabels           = 128
+	DefaultMaxLabelNameLength  = 1024
+	DefaultMaxLabelValueLength = 16 << 10
+	DefaultMaxSeries           = 10_000_000
+	DefaultMaxFuture           = 10 * time.Minute
+	DefaultMaxLogBytes         = 256 << 20
+	DefaultClusterLabel        = "cluster"
+	DefaultFailoverTimeout     = 90 * time.Second
+)
+
+const maxPartitions = 1024
+
+// Options configure a DB. A zero value stands for the default.
+type Options struct {
+	Redis RedisOptions
+	// Namespace keeps several databases apart in one Redis.
+	Namespace string
+	// Partitions is fixed when the database is created.
+	Partitions int
+	// Policy replaces the stored policy. Without bands it leaves that as it is,
+	// and the database must exist.
+	Policy Policy
+	// ConfirmExpiry allows a policy that removes stored data.
+	ConfirmExpiry     bool
+	ExemplarRetention time.Duration
+	// BackfillGrace is how long samples that arrive past raw retention stay raw
+	// after the last write near them, so that their buckets fill in any order.
+	BackfillGrace time.Duration
+	Limits        Limits
+	HA            HA
+	// CacheBytes bounds the pages and indexes kept in memory.
+	CacheBytes int64
+	// Exclusive promises that no other process compacts this database, so leases
+	// left by a crash need not run out.
+	Exclusive bool
+	// Now replaces Redis's clock, which replicas otherwise share.
+	Now        func() time.Time
+	Logger     log.Logger
+	Registerer prometheus.Registerer
+}
+
+// Limits bound what Write accepts.
+type Limits struct {
+	MaxLabels           int
+	MaxLabelNameLength  int
+	MaxLabelValueLength int
+	MaxSeries           int
+	// MaxFuture is how far a timestamp may be ahead of the clock.
+	MaxFuture time.Duration
+	// MaxLogBytes bounds the write log. Each partition has an equal share, and
+	// writes to one that is full fail with ErrUnavailable.
+	MaxLogBytes int64
+}
+
+// HA keeps one replica of each group of identical Prometheus servers.
+type HA struct {
+	// ReplicaLabel tells the replicas apart. Write strips it, and reads ignore
+	// matchers on it. If it is empty, nothing is deduplicated.
+	ReplicaLabel string
+	// ClusterLabel tells the groups apart.
+	ClusterLabel string
+	// FailoverTimeout is how far a replica's samples must be ahead of the last
+	// ones of the replica that is kept, for it to take over.
+	FailoverTimeout time.Duration
+}
+
+var validNamespace = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
+
+func (o Options) withDefaults() (Options, error) {
+	o.Namespace = cmp.Or(o.Namespace, DefaultNamespace)
+	if !validNamespace.MatchString(o.Namespace) {
+		return o, fmt.Errorf("namespace %q must be 1 to 64 letters, digits, dots, dashes or underscores", o.Namespace)
+	}
+	if o.Partitions < 0 || o.Partitions > maxPartitions {
+		return o, fmt.Errorf("%d partitions are not between 1 and %d", o.Partitions, maxPartitions)
+	}
+	if o.Logger == nil {
+		o.Logger = log.NewNopLogger()
+	}
+	err := cmp.Or(
+		orDefault("Redis timeout", &o.Redis.Timeout, DefaultRedisTimeout),
+		orDefault("number of Redis replicas to wait for", &o.Redis.WaitReplicas, 0),
+		orDefault("exemplar retention", &o.ExemplarRetention, DefaultExemplarRetention),
+		orDefault("backfill grace", &o.BackfillGrace, DefaultBackfillGrace),
+		orDefault("cache size", &o.CacheBytes, DefaultCacheBytes),
+		orDefault("max-labels limit", &o.Limits.MaxLabels, DefaultMaxLabels),
+		orDefault("max-label-name-length limit", &o.Limits.MaxLabelNameLength, DefaultMaxLabelNameLength),
+		orDefault("max-label-value-length limit", &o.Limits.MaxLabelValueLength, DefaultMaxLabelValueLength),
+		orDefault("max-series limit", &o.Limits.MaxSeries, DefaultMaxSeries),
+		orDefault("max-future limit", &o.Limits.MaxFuture, DefaultMaxFuture),
+		orDefault("max-log-bytes limit", &o.Limits.MaxLogBytes, DefaultMaxLogBytes),
+		orDefault("HA failover timeout", &o.HA.FailoverTimeout, DefaultFailoverTimeout),
+	)
+	o.HA.ClusterLabel = cmp.Or(o.HA.ClusterLabel, DefaultClusterLabel)
+	if r := o.HA.ReplicaLabel; r == o.HA.ClusterLabel || r == "__name__" {
+		return o, fmt.Errorf("%q cannot be the HA replica label: it is the cluster label or the metric name", r)
+	}
+	return o, err
+}
+
+func orDefault[T ~int | ~int64](name string, v *T, fallback T) error {
+	if *v < 0 {
+		return fmt.Errorf("the %s is negative: %v", name, *v)
+	}
+	*v = cmp.Or(*v, fallback)
+	return nil
+}
