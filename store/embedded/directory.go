@@ -110,3 +110,10 @@ func lockFile(ctx context.Context, path string, patience time.Duration, busy fun
 		}
 	}
 }
+
+// HasData reports whether an embedded Redis has ever run in dir.
+func HasData(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, aofDirName))
+	// Start says more clearly what is wrong with a directory that cannot be read.
+	return err == nil || errors.Is(err, os.ErrPermission)
+}

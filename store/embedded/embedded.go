@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -101,7 +102,7 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	if s.dir, err = lockDirectory(ctx, opts.Dir); err != nil {
 		return nil, fmt.Errorf("data directory %q: %w", opts.Dir, err)
 	}
-	first, err := s.launch(ctx)
+	first, err := s.launch(ctx, false)
 	if err != nil {
 		s.dir.release()
 		return nil, fmt.Errorf("embedded Redis in %q: %w", opts.Dir, err)
@@ -144,20 +145,28 @@ func Attach(dir string) (string, error) {
 
 // supervise keeps Redis running until ctx ends, and then stops it.
 func (s *Server) supervise(ctx context.Context, running *child) error {
-	// The pause stays short because Redis also exits on each write to a full disk, and reads need it back.
 	const minPause, maxPause, healthyAfter = 20 * time.Millisecond, 2 * time.Second, 5 * time.Second
-	pause := minPause
-	for {
-		since := time.Now()
+	pause, readOnly := minPause, false
+	for since := time.Now(); ; {
+		var probe <-chan time.Time
+		if readOnly {
+			probe = time.After(time.Second)
+		}
 		select {
 		case <-ctx.Done():
 			return running.stop()
+		case <-probe:
+			if !diskFull(s.dir.path) && ask(s.dir.socket, "CONFIG SET "+refuseWrites+" 0", "+OK") == nil {
+				level.Info(s.logger).Log("msg", "The disk has room again, and the embedded Redis takes writes")
+				readOnly = false
+			}
+			continue
 		case <-running.exited:
 		}
 		if time.Since(since) > healthyAfter {
 			pause = minPause
 		}
-		for err := running.failure(); err != nil; running, err = s.launch(ctx) {
+		for err := running.failure(); err != nil; running, err = s.launch(ctx, readOnly) {
 			if ctx.Err() != nil {
 				return nil
 			}
@@ -166,13 +175,17 @@ func (s *Server) supervise(ctx context.Context, running *child) error {
 				return nil
 			}
 			pause = min(2*pause, maxPause)
+			if readOnly = diskFull(s.dir.path); readOnly {
+				level.Error(s.logger).Log("msg", "The disk is full: until it has room, the embedded Redis serves reads and refuses writes with NOREPLICAS", "dir", s.dir.path)
+			}
 		}
+		since = time.Now()
 		s.restarts.Inc()
 	}
 }
 
 // launch starts one Redis and waits until it answers.
-func (s *Server) launch(ctx context.Context) (*child, error) {
+func (s *Server) launch(ctx context.Context, readOnly bool) (*child, error) {
 	files, err := s.dir.claimFiles(ctx, s.logger)
 	if err != nil {
 		return nil, err
@@ -181,8 +194,12 @@ func (s *Server) launch(ctx context.Context) (*child, error) {
 	if err := tidyAfterCrash(s.dir.path, s.logger); err != nil {
 		return nil, err
 	}
+	args := s.args
+	if readOnly {
+		args = append(slices.Clip(args), "--"+refuseWrites, "1")
+	}
 	began := time.Now()
-	c, err := startChild(s.program, s.args, s.dir.path, []*os.File{files}, s.logger)
+	c, err := startChild(s.program, args, s.dir.path, []*os.File{files}, s.logger)
 	if err != nil {
 		return nil, err
 	}

@@ -101,7 +101,9 @@ func TestAnyDirectoryName(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := filepath.Join(t.TempDir(), dir)
+			require.False(t, HasData(dir))
 			s, client := start(t, Options{Dir: dir})
+			require.True(t, HasData(dir))
 			require.NoError(t, client.Set(t.Context(), "k", "v", 0).Err())
 			url, err := Attach(dir)
 			require.NoError(t, err)
