@@ -28,8 +28,8 @@ func oneBucket(t *testing.T, name string, values []float64, rolled bool) (value 
 		rollup.Roll(&run, raw, width)
 	}
 	d := rollup.NewDownsampler(rollup.Grid{width}, a)
-	d.Add(run)
-	points, estimated := d.Flush()
+	estimated = !d.Add(run)
+	points := d.Flush()
 	require.Len(t, points, 1)
 	return points[0].V, estimated
 }
@@ -116,10 +116,9 @@ func TestPercentileEstimatesAreClose(t *testing.T) {
 func TestDownsamplerMarksASpanOverAnEdge(t *testing.T) {
 	sum, _ := rollup.AggregatorNamed("sum")
 	d := rollup.NewDownsampler(rollup.Grid{10}, sum)
-	d.Add(rollup.Run{Spans: []rollup.Span{rollup.Summarize([]rollup.Sample{{T: -5, V: 1}, {T: 0, V: 2}})}})
-	points, estimated := d.Flush()
-	require.Equal(t, []rollup.Sample{{T: -10, V: 3}}, points)
-	require.True(t, estimated)
+	exact := d.Add(rollup.Run{Spans: []rollup.Span{rollup.Summarize([]rollup.Sample{{T: -5, V: 1}, {T: 0, V: 2}})}})
+	require.Equal(t, []rollup.Sample{{T: -10, V: 3}}, d.Flush())
+	require.False(t, exact)
 }
 
 func TestBandAdvice(t *testing.T) {

@@ -35,7 +35,6 @@ type Downsampler struct {
 	aggregator Aggregator
 
 	points     []Sample
-	estimated  bool
 	open       tally
 	stamp, end int64 // Of the open bucket.
 }
@@ -46,9 +45,10 @@ func NewDownsampler(grid Grid, a Aggregator) *Downsampler {
 }
 
 // Add takes the next run of the series, and keeps no reference to it. A span
-// that reaches over the end of a bucket counts where it begins.
-func (d *Downsampler) Add(run Run) {
-	run.Histograms = nil
+// that reaches over the end of a bucket counts where it begins. That, and any
+// span for an aggregator that needs samples, makes a point an estimate.
+func (d *Downsampler) Add(run Run) (exact bool) {
+	run.Histograms, exact = nil, true
 	for run.Len() > 0 {
 		if first, _ := run.Bounds(); d.open.span.Count == 0 || first >= d.end {
 			d.closeBucket()
@@ -59,18 +59,19 @@ func (d *Downsampler) Add(run Run) {
 		d.open.addSamples(part.Samples)
 		for _, p := range part.Spans {
 			d.open.addSpan(p)
-			d.estimated = d.estimated || p.LastT >= d.end || d.aggregator.NeedsSamples
+			exact = exact && p.LastT < d.end && !d.aggregator.NeedsSamples
 		}
 	}
+	return exact
 }
 
-// Flush returns the series' points, which the caller owns, and whether any of
-// them is an estimate. The Downsampler is then ready for another series.
-func (d *Downsampler) Flush() (points []Sample, estimated bool) {
+// Flush returns the series' points, which the caller owns. The Downsampler is
+// then ready for another series.
+func (d *Downsampler) Flush() []Sample {
 	d.closeBucket()
-	points, estimated = slices.Clone(d.points), d.estimated
-	d.points, d.estimated = d.points[:0], false
-	return points, estimated
+	points := slices.Clone(d.points)
+	d.points = d.points[:0]
+	return points
 }
 
 func (d *Downsampler) closeBucket() {

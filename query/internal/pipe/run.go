@@ -136,7 +136,7 @@ func (b buckets) apply(ctx context.Context, f *flow) error {
 				return err
 			}
 			d.Add(rollup.Run{Samples: s.Points}.Slice(b.grid.Edge(b.from), b.grid.Edge(b.to)))
-			f.series[i].Points, _ = d.Flush()
+			f.series[i].Points = d.Flush()
 		}
 	}
 	f.series = slices.DeleteFunc(f.series, func(s Series) bool { return len(s.Points) == 0 })

@@ -90,3 +90,14 @@ func TestEveryIntervalKeepsToTheBudgetAndTheBands(t *testing.T) {
 		require.LessOrEqual(t, (r.End-r.Start)/r.Widen(want)+1, r.Budget, "%+v", r)
 	}
 }
+
+func TestScrapeInterval(t *testing.T) {
+	for want, times := range map[int64][]int64{
+		0:           {5},
+		250:         {0, 251, 499, 750},
+		13 * second: {0, 13_004, 26_001, 39_003},
+		15 * second: {0, 15_210, 29_900, hour, hour + 15_090, hour + 30_200},
+	} {
+		require.Equal(t, want, ScrapeInterval(times))
+	}
+}
