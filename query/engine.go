@@ -1,0 +1,88 @@
+package query
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/prometheus/promql"
+	"github.com/prometheus/prometheus/promql/parser"
+	sloggokit "github.com/tjhop/slog-gokit"
+
+	"github.com/redband-tsdb/redband/query/internal/window"
+	"github.com/redband-tsdb/redband/store"
+)
+
+// subqueryStep is the step of a subquery that gives none. It is Prometheus's
+// default evaluation interval.
+const subqueryStep = time.Minute
+
+// Engine answers queries from one database. It is safe for concurrent use.
+type Engine struct {
+	db      *store.DB
+	opts    Options
+	parser  parser.Parser
+	promql  *promql.Engine
+	metrics *metrics
+
+	slots   chan struct{} // Holds a token for each running query.
+	waiting atomic.Int64
+
+	consolidate    window.Rollup // Empty for "auto".
+	consolidations atomic.Pointer[[]Consolidation]
+}
+
+// New returns an engine on db.
+func New(db *store.DB, opts Options) (*Engine, error) {
+	opts = opts.withDefaults()
+	if err := opts.validate(); err != nil {
+		return nil, err
+	}
+	e := &Engine{db: db, opts: opts, parser: parser.NewParser(parser.Options{}), slots: make(chan struct{}, opts.MaxConcurrency)}
+	if opts.Consolidate != DefaultConsolidate {
+		var err error
+		if e.consolidate, err = window.ParseRollup(opts.Consolidate); err != nil {
+			return nil, fmt.Errorf("--query.consolidate is neither auto nor a rollup: %w", err)
+		}
+	}
+	e.consolidations.Store(new([]Consolidation))
+	e.metrics = newMetrics(opts.Registerer, e)
+	e.promql = promql.NewEngine(promql.EngineOpts{
+		Logger:                   slog.New(sloggokit.NewGoKitHandler(opts.Logger, slog.LevelWarn)),
+		MaxSamples:               opts.MaxSamples,
+		Timeout:                  opts.Timeout,
+		LookbackDelta:            opts.Lookback,
+		NoStepSubqueryIntervalFn: func(int64) int64 { return subqueryStep.Milliseconds() },
+		EnableAtModifier:         true,
+		EnableNegativeOffset:     true,
+		Parser:                   e.parser,
+	})
+	return e, nil
+}
+
+// Instant answers PromQL at req.End.
+func (e *Engine) Instant(ctx context.Context, req Request) (*Result, error) {
+	ctx, done, err := e.admit(ctx, "instant")
+	if err != nil {
+		return nil, err
+	}
+	req.Start, req.Step = req.End, 0
+	result, err := e.runPromQL(ctx, req, false)
+	return result, done(err)
+}
+
+// rangePromQL answers PromQL at req.Step. With consolidate, bare selectors
+// consolidate however few their raw points. The caller holds a slot.
+func (e *Engine) rangePromQL(ctx context.Context, req Request, consolidate bool) (*Result, error) {
+	switch {
+	case req.End.Before(req.Start):
+		return nil, badRequestf("end timestamp must not be before start time")
+	case req.Step < time.Millisecond:
+		return nil, badRequestf("step %s is below the smallest, 1ms", req.Step)
+	case req.End.Sub(req.Start)/req.Step > maxSteps:
+		return nil, badRequestf("exceeded maximum resolution of 11,000 points per timeseries. Try decreasing the query resolution (?step=XX)")
+	}
+	return e.runPromQL(ctx, req, consolidate)
+}
