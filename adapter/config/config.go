@@ -1,0 +1,211 @@
+// Package config reads the file of per-metric rules, and applies it to a running
+// store and engine. It knows no signals and no HTTP.
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql/parser"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/redband-tsdb/redband/query"
+	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store"
+)
+
+// Config is the content of a config file. In each list the first match wins.
+type Config struct {
+	Rules          []store.Rule
+	Consolidations []query.Consolidation
+}
+
+// Load reads a config file. With no path it returns an empty Config.
+func Load(path string) (Config, error) {
+	if path == "" {
+		return Config{}, nil
+	}
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return Config{}, fmt.Errorf("config file: %w", err)
+	}
+	c, err := parse(text)
+	if err != nil {
+		return Config{}, fmt.Errorf("config file %s: %w", path, err)
+	}
+	return c, nil
+}
+
+// parse walks the YAML tree by hand so that each error can name its line.
+func parse(text []byte) (Config, error) {
+	var c Config
+	root, err := document(text)
+	if err != nil || isNull(root) {
+		return c, err
+	}
+	top, err := fields(root, "metrics")
+	if err != nil || isNull(top["metrics"]) {
+		return c, err
+	}
+	list := top["metrics"]
+	if list.Kind != yaml.SequenceNode {
+		return c, errorAt(list, "metrics is %s, not a list of rules that each begin with \"- match:\"", describe(list))
+	}
+	for _, rule := range list.Content {
+		if err := c.addRule(resolve(rule)); err != nil {
+			return Config{}, err
+		}
+	}
+	return c, nil
+}
+
+// document returns the root of the only document that has content, or nil.
+func document(text []byte) (root *yaml.Node, err error) {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var doc yaml.Node
+		switch err := decoder.Decode(&doc); {
+		case errors.Is(err, io.EOF):
+			return root, nil
+		case err != nil:
+			return nil, syntaxError(text, err)
+		case isNull(doc.Content[0]):
+		case root != nil:
+			return nil, errorAt(&doc, "a second YAML document begins: put all rules in one")
+		default:
+			root = doc.Content[0]
+		}
+	}
+}
+
+// syntaxError adds what the YAML parser leaves out: where a bad byte is, and what to do.
+func syntaxError(text []byte, err error) error {
+	switch message := err.Error(); {
+	case strings.Contains(message, "UTF-8"), strings.Contains(message, "control characters"):
+		for i, line := range bytes.Split(text, []byte("\n")) {
+			if !utf8.Valid(line) || bytes.ContainsFunc(line, func(r rune) bool { return unicode.IsControl(r) && r != '\t' && r != '\r' }) {
+				return fmt.Errorf("line %d: %.80q is not plain UTF-8 text: save the file as UTF-8", i+1, line)
+			}
+		}
+	case bytes.Contains(text, []byte("\n\t")):
+		return fmt.Errorf("%w (indent with spaces, not tabs)", err)
+	case bareBrace.Match(text):
+		return fmt.Errorf("%w (%s)", err, quoteHint)
+	}
+	return err
+}
+
+const quoteHint = "put a selector that begins with { in single quotes"
+
+var bareBrace = regexp.MustCompile(`match:\s+\{`)
+
+func (c *Config) addRule(node *yaml.Node) error {
+	rule, err := fields(node, "match", "bands", "consolidate")
+	if err != nil {
+		return err
+	}
+	if rule["match"] == nil {
+		return errorAt(node, "the rule has no match, such as match: '{job=\"node\"}'")
+	}
+	if len(rule) == 1 {
+		return errorAt(node, "the rule sets neither bands nor consolidate")
+	}
+	matchers, err := scalar(rule, "match", parseSelector)
+	if err != nil {
+		if rule["match"].Kind == yaml.MappingNode {
+			return fmt.Errorf("%w: %s", err, quoteHint)
+		}
+		return err
+	}
+	if rule["bands"] != nil {
+		bands, err := scalar(rule, "bands", rollup.ParseBands)
+		if err != nil {
+			return err
+		}
+		c.Rules = append(c.Rules, store.Rule{Matchers: matchers, Bands: bands})
+	}
+	if rule["consolidate"] != nil {
+		function, err := scalar(rule, "consolidate", parseFunction)
+		if err != nil {
+			return err
+		}
+		c.Consolidations = append(c.Consolidations, query.Consolidation{Matchers: matchers, Function: function})
+	}
+	return nil
+}
+
+func parseSelector(text string) ([]*labels.Matcher, error) {
+	matchers, err := parser.NewParser(parser.Options{}).ParseMetricSelector(text)
+	if err == nil && len(matchers) == 0 {
+		err = errors.New("a selector needs at least one matcher")
+	}
+	return matchers, err
+}
+
+func parseFunction(name string) (string, error) {
+	return name, query.CheckConsolidation(name)
+}
+
+// fields returns the values of a mapping by key. It allows each of known once, and no other.
+func fields(node *yaml.Node, known ...string) (map[string]*yaml.Node, error) {
+	expected := strings.Join(known, ", ")
+	if node.Kind != yaml.MappingNode {
+		return nil, errorAt(node, "found %s, expected keys and values (%s)", describe(node), expected)
+	}
+	values := map[string]*yaml.Node{}
+	for pair := range slices.Chunk(node.Content, 2) {
+		key := resolve(pair[0])
+		if !slices.Contains(known, key.Value) {
+			return nil, errorAt(key, "unknown key %s: expected %s", describe(key), expected)
+		}
+		if values[key.Value] != nil {
+			return nil, errorAt(key, "key %q is given twice", key.Value)
+		}
+		values[key.Value] = resolve(pair[1])
+	}
+	return values, nil
+}
+
+func scalar[T any](rule map[string]*yaml.Node, key string, parse func(string) (T, error)) (v T, err error) {
+	node := rule[key]
+	if node.Kind != yaml.ScalarNode || isNull(node) {
+		return v, errorAt(node, "%s is %s, not one line of text", key, describe(node))
+	}
+	if v, err = parse(strings.TrimSpace(node.Value)); err != nil {
+		return v, errorAt(node, "%s %q: %w", key, node.Value, err)
+	}
+	return v, nil
+}
+
+func resolve(node *yaml.Node) *yaml.Node {
+	if node.Kind == yaml.AliasNode {
+		return node.Alias
+	}
+	return node
+}
+
+func isNull(node *yaml.Node) bool { return node == nil || node.ShortTag() == "!!null" }
+
+func describe(node *yaml.Node) string {
+	switch {
+	case node.Kind == yaml.MappingNode:
+		return "a mapping"
+	case node.Kind == yaml.SequenceNode:
+		return "a list"
+	case isNull(node):
+		return "empty"
+	}
+	return fmt.Sprintf("%.80q", node.Value)
+}
+
+func errorAt(node *yaml.Node, format string, args ...any) error {
+	return fmt.Errorf("line %d: %w", node.Line, fmt.Errorf(format, args...))
+}

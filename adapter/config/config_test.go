@@ -1,0 +1,69 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/text/encoding/unicode"
+)
+
+const sample = `# Rules.
+metrics:
+  - match: '{job="größe", __name__=~"node_.*"}'
+    bands: &short raw:2d,1m:14d
+  - match: queue_depth
+    consolidate: max
+  - match: up
+    bands: *short
+    consolidate: min
+`
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(sample)
+	require.NoError(t, err)
+	for name, text := range map[string]string{
+		"plain": sample, "BOM": "\ufeff" + sample, "UTF-16": utf16,
+		"CRLF": strings.ReplaceAll(sample, "\n", "\r\n"), "markers": "---\n" + sample + "---\n",
+	} {
+		c, err := parse([]byte(text))
+		require.NoError(t, err, name)
+		require.Equal(t, `[{[job="größe" __name__=~"node_.*"] raw:2d,1m:14d} {[__name__="up"] raw:2d,1m:14d}]`, fmt.Sprint(c.Rules), name)
+		require.Equal(t, `[{[__name__="queue_depth"] max} {[__name__="up"] min}]`, fmt.Sprint(c.Consolidations), name)
+	}
+}
+
+func TestFilesWithNoRules(t *testing.T) {
+	for _, text := range []string{"", "# None yet.\n", "metrics:\n", "metrics: []\n"} {
+		c, err := parse([]byte(text))
+		require.NoError(t, err, text)
+		require.Zero(t, c, text)
+	}
+}
+
+func TestErrorsNameLineAndValue(t *testing.T) {
+	const rule = "metrics:\n  - match: up\n"
+	for text, want := range map[string]string{
+		"metric: []":                                 `line 1: unknown key "metric": expected metrics`,
+		"- match: up":                                `line 1: found a list, expected keys and values (metrics)`,
+		"metrics:\n  match: up":                      `line 2: metrics is a mapping, not a list`,
+		"metrics:\n  - up":                           `line 2: found "up", expected keys and values`,
+		"metrics:\n  - bands: raw:1d":                `line 2: the rule has no match`,
+		"metrics:\n  - match: a{\n    bands: raw:1d": `line 2: match "a{": `,
+		"metrics:\n  - match: '{}'\n    bands: x":    `line 2: match "{}": a selector needs at least one matcher`,
+		"metrics:\n  - match: {a=b}\n    bands: x":   `line 2: match is a mapping, not one line of text: put a selector that begins with { in single quotes`,
+		"metrics:\n\t- match: up":                    `indent with spaces, not tabs`,
+		"metrics:\n  - match: gr\xf6\xdfe":           `line 2: "  - match: gr\xf6\xdfe" is not plain UTF-8 text`,
+		"metrics: []\n---\nmetrics: []":              `line 2: a second YAML document begins`,
+		rule:                                         `line 2: the rule sets neither bands nor consolidate`,
+		rule + "    band: raw:1d":                    `line 3: unknown key "band": expected match, bands, consolidate`,
+		rule + "    match: down":                     `line 3: key "match" is given twice`,
+		rule + "    bands:":                          `line 3: bands is empty`,
+		rule + "    bands: raw:7d,1m:1d":             `line 3: bands "raw:7d,1m:1d": band 1m:1d has a shorter retention`,
+		rule + "    consolidate: mean":               `line 3: consolidate "mean": `,
+	} {
+		_, err := parse([]byte(text))
+		require.ErrorContains(t, err, want, text)
+	}
+}

@@ -1,0 +1,109 @@
+package config
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/go-kit/log"
+	"github.com/go-kit/log/level"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/redband-tsdb/redband/query"
+	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store"
+)
+
+// File is a config file and the last good Config that was read from it. It is
+// for one goroutine at a time.
+type File struct {
+	path    string
+	bands   rollup.Bands
+	current Config
+	logger  log.Logger
+
+	succeeded, succeededAt prometheus.Gauge
+}
+
+// Open reads the file at path, which may be "" for none. bands are those of the
+// series that no rule matches.
+func Open(path string, bands rollup.Bands, logger log.Logger, registerer prometheus.Registerer) (*File, error) {
+	c, err := Load(path)
+	if err != nil {
+		return nil, err
+	}
+	f := &File{
+		path: path, bands: bands, logger: logger,
+		succeeded: promauto.With(registerer).NewGauge(prometheus.GaugeOpts{
+			Name: "redband_config_last_reload_successful",
+			Help: "Whether the last attempt to load the config file succeeded.",
+		}),
+		succeededAt: promauto.With(registerer).NewGauge(prometheus.GaugeOpts{
+			Name: "redband_config_last_reload_success_timestamp_seconds",
+			Help: "When the config in force was loaded.",
+		}),
+	}
+	for _, advice := range bands.Advice() {
+		level.Warn(logger).Log("msg", advice, "bands", bands)
+	}
+	f.adopt(c)
+	return f, nil
+}
+
+// Policy returns the bands of every series under the current Config.
+func (f *File) Policy() store.Policy {
+	return store.Policy{Bands: f.bands, Rules: f.current.Rules}
+}
+
+// Consolidations returns the default functions under the current Config.
+func (f *File) Consolidations() []query.Consolidation { return f.current.Consolidations }
+
+// Reload reads the file again and applies it, whole or not at all, and logs which.
+func (f *File) Reload(ctx context.Context, db *store.DB, engine *query.Engine) {
+	if f.path == "" {
+		level.Info(f.logger).Log("msg", "Nothing to reload: there is no --config.file")
+		return
+	}
+	if err := f.reload(ctx, db, engine); err != nil {
+		f.succeeded.Set(0)
+		level.Error(f.logger).Log("msg", "Config not reloaded: the old one stays in force", "err", err)
+		return
+	}
+	level.Info(f.logger).Log("msg", "Config reloaded", "file", f.path)
+}
+
+func (f *File) reload(ctx context.Context, db *store.DB, engine *query.Engine) error {
+	c, err := Load(f.path)
+	if err != nil {
+		return err
+	}
+	// The engine goes first because its part can be taken back, and expired data cannot.
+	if err := engine.SetConsolidations(c.Consolidations); err != nil {
+		return err
+	}
+	if err := db.SetPolicy(ctx, store.Policy{Bands: f.bands, Rules: c.Rules}); err != nil {
+		return errors.Join(ExplainExpiry(err), engine.SetConsolidations(f.current.Consolidations))
+	}
+	f.adopt(c)
+	return nil
+}
+
+func (f *File) adopt(c Config) {
+	f.current = c
+	f.succeeded.Set(1)
+	f.succeededAt.SetToCurrentTime()
+	for _, rule := range c.Rules {
+		for _, advice := range rule.Bands.Advice() {
+			level.Warn(f.logger).Log("msg", advice, "bands", rule.Bands, "file", f.path)
+		}
+	}
+}
+
+// ExplainExpiry adds the way out to the error of a policy that would expire data.
+func ExplainExpiry(err error) error {
+	if errors.Is(err, store.ErrWouldExpire) {
+		return fmt.Errorf("%w: if that is meant, start redband with --bands.confirm-expiry", err)
+	}
+	return err
+}

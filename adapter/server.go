@@ -1,0 +1,196 @@
+// Package adapter is redband's HTTP face: remote write, remote read and the
+// Prometheus API. It turns requests into calls of store and query, and bounds
+// what clients can hold. It knows no Redis.
+package adapter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"regexp"
+	"time"
+
+	"github.com/go-kit/log"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/prometheus/exporter-toolkit/web"
+	slogkit "github.com/tjhop/slog-gokit"
+	"golang.org/x/net/netutil"
+
+	"github.com/redband-tsdb/redband/query"
+	"github.com/redband-tsdb/redband/store"
+)
+
+// Options configure a Server. The zero value of each field means its default.
+type Options struct {
+	Limits
+	// WebConfigFile sets up TLS and basic auth, in exporter-toolkit's format.
+	WebConfigFile string
+	// EnableAdmin opens /api/v1/admin/ and /debug/pprof/.
+	EnableAdmin bool
+	// CORSOrigin matches the origins whose pages may read the API. The default is any.
+	CORSOrigin *regexp.Regexp
+	// Page serves / and /static/.
+	Page   http.Handler
+	Logger log.Logger
+	// Registry takes the server's metrics, and is what /metrics shows.
+	Registry *prometheus.Registry
+}
+
+const (
+	// idleTimeout outlasts the five minutes for which Prometheus keeps a
+	// connection, so that it is the sender who closes it, between requests.
+	idleTimeout = 6 * time.Minute
+	// readyTimeout is how long Redis has to answer a readiness probe.
+	readyTimeout = 2 * time.Second
+	// startPatience is how long a request waits for a server that is still starting.
+	startPatience = 10 * time.Second
+)
+
+var errStarting = statusError{http.StatusServiceUnavailable, errors.New("redband is still starting")}
+
+// Server serves one database over HTTP. It can listen before the database is
+// open, so that probes are answered while Redis loads its data.
+type Server struct {
+	opts    Options
+	http    *http.Server
+	mux     *http.ServeMux
+	metrics *metrics
+	origins *http.CrossOriginProtection
+
+	memory        *quota // Bytes of requests, as received and as decoded.
+	writes, reads *quota // Requests. They are apart so that neither kind starves the other.
+
+	attached chan struct{} // Closed once the next two are set.
+	db       *store.DB
+	engine   *query.Engine
+}
+
+// New returns a Server that is not ready until Attach is called.
+func New(opts Options) *Server {
+	opts.Limits = opts.withDefaults()
+	if opts.Logger == nil {
+		opts.Logger = log.NewNopLogger()
+	}
+	if opts.Registry == nil {
+		opts.Registry = prometheus.NewRegistry()
+	}
+	s := &Server{
+		opts:     opts,
+		mux:      http.NewServeMux(),
+		origins:  http.NewCrossOriginProtection(),
+		memory:   &quota{limit: opts.MaxBytesInFlight, name: "bytes in flight", flag: "web.max-bytes-in-flight"},
+		writes:   &quota{limit: int64(opts.MaxWrites), name: "writes in flight", flag: "web.max-writes"},
+		reads:    &quota{limit: int64(opts.MaxReads), name: "reads in flight", flag: "web.max-reads"},
+		attached: make(chan struct{}),
+	}
+	s.metrics = newMetrics(opts.Registry, s.memory)
+	s.http = &http.Server{Handler: s.mux, ReadTimeout: opts.ClientTimeout, IdleTimeout: idleTimeout}
+	s.addRoutes()
+	return s
+}
+
+func (s *Server) addRoutes() {
+	s.route("POST /api/v1/write", s.write)
+
+	s.api("/api/v1/query", s.instantQuery, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/query_range", s.rangeQuery, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/query_exemplars", s.exemplars, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/format_query", s.formatQuery, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/series", s.series, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/labels", s.labelNames, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/label/{name}/values", s.labelValues, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/metadata", s.metadata, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/rules", fixed(`{"groups":[]}`), http.MethodGet, http.MethodPost)
+	s.api("/api/v1/alerts", fixed(`{"alerts":[]}`), http.MethodGet, http.MethodPost)
+	s.api("/api/v1/status/buildinfo", buildInfo, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/status/tsdb", s.cardinality, http.MethodGet, http.MethodPost)
+	s.api("/api/v1/status/storage", s.storage, http.MethodGet, http.MethodPost)
+
+	s.api("/api/v1/admin/compact", s.admin(s.compact), http.MethodPost, http.MethodPut)
+	s.api("/api/v1/admin/tsdb/delete_series", s.admin(s.deleteSeries), http.MethodPost, http.MethodPut)
+	s.api("/api/v1/admin/tsdb/clean_tombstones", s.admin(s.compact), http.MethodPost, http.MethodPut)
+
+	s.route("GET /-/healthy", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "redband is healthy.") })
+	s.route("GET /-/ready", s.ready)
+	s.route("GET /metrics", promhttp.HandlerFor(s.opts.Registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}).ServeHTTP)
+	if s.opts.Page != nil {
+		s.route("GET /{$}", s.opts.Page.ServeHTTP)
+		s.route("GET /static/", s.opts.Page.ServeHTTP)
+	}
+	if s.opts.EnableAdmin {
+		s.route("GET /debug/pprof/", pprof.Index)
+		s.route("GET /debug/pprof/profile", pprof.Profile)
+		s.route("GET /debug/pprof/trace", pprof.Trace)
+	}
+}
+
+// Attach makes the server ready. It must be called at most once.
+func (s *Server) Attach(db *store.DB, engine *query.Engine) {
+	s.db, s.engine = db, engine
+	close(s.attached)
+}
+
+// Serve answers the requests that arrive on l. It returns nil as soon as Shutdown is called.
+func (s *Server) Serve(l net.Listener) error {
+	logger := slog.New(slogkit.NewGoKitHandler(s.opts.Logger, slog.LevelWarn))
+	l = netutil.LimitListener(l, s.opts.MaxConnections)
+	err := web.Serve(l, s.http, &web.FlagConfig{WebConfigFile: &s.opts.WebConfigFile}, logger)
+	if errors.Is(err, http.ErrServerClosed) {
+		return nil
+	}
+	return err
+}
+
+// Shutdown stops taking requests and waits for those in flight. If ctx ends
+// first, it cuts them off and returns ctx's error.
+func (s *Server) Shutdown(ctx context.Context) error {
+	if err := s.http.Shutdown(ctx); err != nil {
+		return errors.Join(err, s.http.Close())
+	}
+	return nil
+}
+
+func (s *Server) isAttached() bool {
+	select {
+	case <-s.attached:
+		return true
+	default:
+		return false
+	}
+}
+
+// admit takes one of slots for a request that needs the database. Callers read
+// the body first, so that a slow sender holds no slot.
+func (s *Server) admit(ctx context.Context, slots *quota) (claim, error) {
+	if !s.isAttached() {
+		select {
+		case <-s.attached:
+		case <-ctx.Done():
+			return claim{}, errStarting
+		case <-time.After(startPatience):
+			return claim{}, errStarting
+		}
+	}
+	slot := claim{quota: slots}
+	err := slot.grow(1)
+	return slot, err
+}
+
+func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
+	if !s.isAttached() {
+		s.fail(w, r, errStarting)
+		return
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), readyTimeout)
+	defer cancel()
+	if err := s.db.Ping(ctx); err != nil {
+		s.fail(w, r, statusError{http.StatusServiceUnavailable, fmt.Errorf("redband is not ready: %w", err)})
+		return
+	}
+	fmt.Fprintln(w, "redband is ready.")
+}

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/alecthomas/kingpin/v2"
+
+	"github.com/redband-tsdb/redband/adapter"
+	"github.com/redband-tsdb/redband/query"
+	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store"
+)
+
+const defaultBands = "raw:7d,1m:30d,1h:400d"
+
+// serveFlags are the settings of redband serve.
+type serveFlags struct {
+	database
+	web             adapter.Options
+	query           query.Options
+	bands           rollup.Bands
+	address         string
+	configFile      string
+	shutdownTimeout time.Duration
+}
+
+func (f *serveFlags) add(cmd *kingpin.CmdClause) {
+	f.addWeb(cmd)
+	f.addFlags(cmd)
+	f.addStorage(cmd)
+	f.addIngest(cmd)
+	f.addQuery(cmd)
+}
+
+func (f *serveFlags) addWeb(cmd *kingpin.CmdClause) {
+	web, limits := &f.web, adapter.DefaultLimits()
+	cmd.Flag("web.listen-address", "Address to serve HTTP on.").Default("127.0.0.1:9201").StringVar(&f.address)
+	cmd.Flag("web.config.file", "File that sets up TLS, client certificates and basic auth, in exporter-toolkit's format.").
+		PlaceHolder("FILE").StringVar(&web.WebConfigFile)
+	cmd.Flag("web.enable-admin-api", "Serve /api/v1/admin/, which can delete data, and /debug/pprof/.").BoolVar(&web.EnableAdmin)
+	bind(cmd.Flag("web.cors.origin", "Regex, anchored, for the origins whose web pages may read the API."), &web.CORSOrigin, ".*", parseOrigin)
+	bindBytes(cmd.Flag("web.max-body-bytes", "Largest remote write or read request, once decompressed."), &web.MaxBodyBytes, limits.MaxBodyBytes)
+	bindBytes(cmd.Flag("web.max-form-bytes", "Largest body of an API request."), &web.MaxFormBytes, limits.MaxFormBytes)
+	bindBytes(cmd.Flag("web.max-bytes-in-flight", "Memory that remote write and read requests may take together."), &web.MaxBytesInFlight, limits.MaxBytesInFlight)
+	bindCount(cmd.Flag("web.max-writes", "Remote write requests served at once."), &web.MaxWrites, limits.MaxWrites)
+	bindCount(cmd.Flag("web.max-reads", "API and remote read requests served at once, running or waiting."), &web.MaxReads, limits.MaxReads)
+	bindCount(cmd.Flag("web.max-connections", "Open connections. Further ones wait."), &web.MaxConnections, limits.MaxConnections)
+	bindDuration(cmd.Flag("web.client-timeout", "Time that a client has to send its request, and may leave its answer unread."), &web.ClientTimeout, limits.ClientTimeout)
+	bindDuration(cmd.Flag("web.shutdown-timeout", "Time that requests in flight have to finish after SIGTERM."), &f.shutdownTimeout, 20*time.Second)
+}
+
+func (f *serveFlags) addStorage(cmd *kingpin.CmdClause) {
+	opts := &f.store
+	bindCount(cmd.Flag("redis.partitions", fmt.Sprintf("Partitions of a new database. 0 is %d, or %d on a Cluster.", store.DefaultPartitions, store.DefaultClusterPartitions)),
+		&opts.Partitions, 0)
+	cmd.Flag("embedded.fsync", "When the embedded Redis syncs its file: always, or everysec, with which a crash can lose acknowledged writes.").
+		Default("always").EnumVar(&f.embedded.Fsync, "always", "everysec")
+	bindBytes(cmd.Flag("embedded.max-memory", "Size at which the embedded Redis refuses writes. 0 is no limit."), &f.embedded.MaxMemory, 0)
+	bind(cmd.Flag("bands", "Bands as interval:retention, finest first."), &f.bands, defaultBands, rollup.ParseBands)
+	cmd.Flag("bands.confirm-expiry", "Accept bands and rules that expire stored data.").BoolVar(&opts.ConfirmExpiry)
+	bindDuration(cmd.Flag("bands.backfill-grace", "Time for which backfilled samples stay raw past raw retention."), &opts.BackfillGrace, store.DefaultBackfillGrace)
+	bindDuration(cmd.Flag("exemplars.retention", "Time for which exemplars are kept."), &opts.ExemplarRetention, store.DefaultExemplarRetention)
+	cmd.Flag("config.file", "YAML file of per-metric bands and functions. SIGHUP reloads it.").PlaceHolder("FILE").StringVar(&f.configFile)
+	bindBytes(cmd.Flag("cache.max-bytes", "Memory for pages read from Redis."), &opts.CacheBytes, store.DefaultCacheBytes)
+}
+
+func (f *serveFlags) addIngest(cmd *kingpin.CmdClause) {
+	limits, ha := &f.store.Limits, &f.store.HA
+	bindCount(cmd.Flag("write.max-labels", "Labels of one series."), &limits.MaxLabels, store.DefaultMaxLabels)
+	bindCount(cmd.Flag("write.max-label-name-length", "Bytes in a label's name."), &limits.MaxLabelNameLength, store.DefaultMaxLabelNameLength)
+	bindCount(cmd.Flag("write.max-label-value-length", "Bytes in a label's value."), &limits.MaxLabelValueLength, store.DefaultMaxLabelValueLength)
+	bindCount(cmd.Flag("write.max-series", "Series in the database."), &limits.MaxSeries, store.DefaultMaxSeries)
+	bindDuration(cmd.Flag("write.max-future", "How far a sample may be ahead of the clock."), &limits.MaxFuture, store.DefaultMaxFuture)
+	bindBytes(cmd.Flag("write.max-log-bytes", "Size of the write log at which writers get 503 until compaction catches up."), &limits.MaxLogBytes, store.DefaultMaxLogBytes)
+	cmd.Flag("ha.replica-label", "Label that tells the Prometheus servers of a pair apart. One is kept, and the label stripped.").
+		PlaceHolder("LABEL").StringVar(&ha.ReplicaLabel)
+	cmd.Flag("ha.cluster-label", "Label that tells one pair from another.").Default(store.DefaultClusterLabel).StringVar(&ha.ClusterLabel)
+	bindDuration(cmd.Flag("ha.failover-timeout", "Silence after which the other server of a pair takes over."), &ha.FailoverTimeout, store.DefaultFailoverTimeout)
+}
+
+func (f *serveFlags) addQuery(cmd *kingpin.CmdClause) {
+	opts := &f.query
+	bind(cmd.Flag("query.consolidate", "Default function of bare selectors: auto, or one that __rollup__ takes. With last they give Prometheus's own answer."),
+		&opts.Consolidate, query.DefaultConsolidate, parseConsolidate)
+	bindDuration(cmd.Flag("query.lookback-delta", "How far back a bare selector looks for a sample."), &opts.Lookback, query.DefaultLookback)
+	bindDuration(cmd.Flag("query.timeout", "Time that one query may take."), &opts.Timeout, query.DefaultTimeout)
+	bindCount(cmd.Flag("query.max-concurrency", "Queries that run at once. Others wait."), &opts.MaxConcurrency, query.DefaultMaxConcurrency)
+	bindCount(cmd.Flag("query.soft-points", "Points that a query may read before it moves to a coarser band, with a warning."), &opts.SoftPoints, query.DefaultSoftPoints)
+	bindCount(cmd.Flag("query.hard-points", "Points that a query may read at all."), &opts.HardPoints, query.DefaultHardPoints)
+	bindCount(cmd.Flag("query.max-samples", "Samples that a query may hold in memory."), &opts.MaxSamples, query.DefaultMaxSamples)
+	bindBytes(cmd.Flag("query.max-length", "Length of a query."), &opts.MaxLength, query.DefaultMaxLength)
+	bindCount(cmd.Flag("query.max-depth", "Levels of nesting in a query."), &opts.MaxDepth, query.DefaultMaxDepth)
+	bindCount(cmd.Flag("query.max-matchers", "Matchers in one selector."), &opts.MaxMatchers, query.DefaultMaxMatchers)
+}
+
+func parseConsolidate(name string) (string, error) {
+	if name == query.DefaultConsolidate {
+		return name, nil
+	}
+	return name, query.CheckConsolidation(name)
+}

@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/alecthomas/kingpin/v2"
+	"github.com/go-kit/log"
+	"github.com/go-kit/log/level"
+
+	"github.com/redband-tsdb/redband/store"
+	"github.com/redband-tsdb/redband/store/embedded"
+)
+
+// database says where a database is: in an outside Redis, or in an embedded one.
+type database struct {
+	store    store.Options
+	embedded embedded.Options
+	dirGiven bool
+}
+
+func (d *database) addFlags(cmd *kingpin.CmdClause) {
+	redis := &d.store.Redis
+	cmd.Flag("data.dir", "Directory of the embedded Redis's files.").
+		Default("data").IsSetByUser(&d.dirGiven).StringVar(&d.embedded.Dir)
+	cmd.Flag("embedded.program", "The redis-server to run. By default it is looked for in PATH, then beside redband.").
+		PlaceHolder("FILE").StringVar(&d.embedded.Program)
+	cmd.Flag("redis.url", "An outside Redis, in place of the embedded one: redis://, rediss://, unix://, redis+sentinel:// or rediss+sentinel://. A Cluster is detected.").
+		PlaceHolder("URL").Envar("REDBAND_REDIS_URL").StringVar(&redis.URL)
+	cmd.Flag("redis.password-file", "File that holds the password of the outside Redis.").
+		PlaceHolder("FILE").StringVar(&redis.PasswordFile)
+	cmd.Flag("redis.tls.ca-file", "Certificate authorities to trust for Redis, in place of the system's.").
+		PlaceHolder("FILE").StringVar(&redis.CAFile)
+	cmd.Flag("redis.tls.cert-file", "Client certificate to show to Redis.").
+		PlaceHolder("FILE").StringVar(&redis.CertFile)
+	cmd.Flag("redis.tls.key-file", "Key of the client certificate.").
+		PlaceHolder("FILE").StringVar(&redis.KeyFile)
+	cmd.Flag("redis.namespace", "Part of every key's name, so that several databases can share a Redis.").
+		Default(store.DefaultNamespace).StringVar(&d.store.Namespace)
+	bindDuration(cmd.Flag("redis.timeout", "Time that Redis has to answer."), &redis.Timeout, store.DefaultRedisTimeout)
+	bindCount(cmd.Flag("redis.wait-replicas", "Redis replicas that must have a write before it is acknowledged."), &redis.WaitReplicas, 0)
+}
+
+// start runs the embedded Redis unless there is an outside one, and points d.store at it.
+// stop must be called once the store is closed.
+func (d *database) start(ctx context.Context, logger log.Logger) (stop func() error, err error) {
+	d.store.Logger, d.embedded.Logger = logger, logger
+	if d.store.Redis.URL != "" {
+		if d.dirGiven {
+			level.Warn(logger).Log("msg", "--data.dir is not used, since --redis.url or REDBAND_REDIS_URL names an outside Redis")
+		}
+		return func() error { return nil }, nil
+	}
+	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.WaitReplicas > 0 {
+		return nil, errors.New("--redis.password-file, --redis.tls.* and --redis.wait-replicas are for an outside Redis, but there is no --redis.url")
+	}
+	server, err := embedded.Start(ctx, d.embedded)
+	if err != nil {
+		return nil, err
+	}
+	d.store.Redis.URL, d.store.Exclusive = server.URL(), true
+	return server.Close, nil
+}
+
+// borrow is like start, but shares the embedded Redis of a redband that is running.
+func (d *database) borrow(ctx context.Context, logger log.Logger) (stop func() error, err error) {
+	if stop, err = d.start(ctx, logger); !errors.Is(err, embedded.ErrLocked) {
+		return stop, err
+	}
+	d.store.Redis.URL, err = embedded.Attach(d.embedded.Dir)
+	return func() error { return nil }, err
+}
+
+// visit opens a database that exists already, with its stored bands, for the time of one call.
+func (d *database) visit(ctx context.Context, logger log.Logger, use func(*store.DB) error) (err error) {
+	// A mistyped directory must not be created, or filled with an empty Redis's files.
+	if _, err := os.Stat(filepath.Join(d.embedded.Dir, "appendonlydir")); d.store.Redis.URL == "" && errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("--data.dir=%s holds no database: name the directory of a redband, or give --redis.url", d.embedded.Dir)
+	}
+	stop, err := d.borrow(ctx, logger)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, stop()) }()
+	db, err := store.Open(ctx, d.store)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(db), db.Close())
+}
