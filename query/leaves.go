@@ -85,7 +85,7 @@ func (ev *evaluation) collect(slot *parser.Expr, at place) error {
 	below.parent = nil
 	switch node := (*slot).(type) {
 	case *parser.VectorSelector:
-		if !node.Smoothed {
+		if !node.Smoothed && !hasPipe(node.LabelMatchers) {
 			return ev.addSelector(&leaf{place: at, slot: slot, selector: node})
 		}
 	case *parser.Call:
@@ -125,7 +125,7 @@ const subqueryStepCost = 4
 
 func (ev *evaluation) collectCall(slot *parser.Expr, call *parser.Call, at place) error {
 	if call.Func.Name == "timestamp" {
-		if selector, ok := call.Args[0].(*parser.VectorSelector); ok {
+		if selector, ok := call.Args[0].(*parser.VectorSelector); ok && !hasPipe(selector.LabelMatchers) {
 			return ev.addSelector(&leaf{place: at, slot: slot, selector: selector, call: call})
 		}
 	}
@@ -144,7 +144,7 @@ func (ev *evaluation) collectCall(slot *parser.Expr, call *parser.Call, at place
 		return nil
 	}
 	selector := matrix.VectorSelector.(*parser.VectorSelector)
-	if selector.Anchored || selector.Smoothed {
+	if selector.Anchored || selector.Smoothed || hasPipe(selector.LabelMatchers) {
 		return nil
 	}
 	l := &leaf{place: at, slot: slot, selector: selector, call: call, need: function.Need}

@@ -85,7 +85,7 @@ func lookUp[T any](ctx context.Context, e *Engine, kind string, sets [][]*labels
 	}
 	sets = slices.Clone(sets)
 	for i := range sets {
-		if sets[i], _, err = e.splitRollup(sets[i]); err != nil {
+		if sets[i], _, err = e.splitRollup(withoutPipe(sets[i])); err != nil {
 			return nil, done(err)
 		}
 	}

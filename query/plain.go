@@ -35,6 +35,9 @@ func (*plainQuerier) Close() error { return nil }
 func (q *plainQuerier) Select(ctx context.Context, _ bool, hints *storage.SelectHints, matchers ...*labels.Matcher) storage.SeriesSet {
 	set := &plainSet{querier: q, hints: hints}
 	set.load = func() error {
+		if hasPipe(matchers) {
+			return set.loadPipe(ctx, matchers)
+		}
 		return set.loadStored(ctx, matchers)
 	}
 	return set
@@ -71,6 +74,23 @@ func (s *plainSet) Next() bool {
 func (s *plainSet) At() storage.Series              { return s.series[s.next-1] }
 func (s *plainSet) Err() error                      { return s.err }
 func (*plainSet) Warnings() annotations.Annotations { return nil }
+
+func (s *plainSet) loadPipe(ctx context.Context, matchers []*labels.Matcher) error {
+	ev := s.querier.ev
+	selection := pipeSelection{Matchers: matchers, Start: s.hints.Start, End: s.hints.End, Step: s.hints.Step}
+	if s.hints.Range == 0 {
+		selection.First, selection.Lookback = s.hints.Start+ev.lookback-1, ev.lookback
+	}
+	result, err := ev.engine.selectPipe(ctx, selection)
+	if err != nil {
+		return err
+	}
+	ev.absorb(result)
+	for _, series := range result.Value.(promql.Matrix) {
+		s.series = append(s.series, promql.NewStorageSeries(series))
+	}
+	return nil
+}
 
 func (s *plainSet) loadStored(ctx context.Context, matchers []*labels.Matcher) error {
 	q := s.querier
