@@ -78,10 +78,10 @@ type Decoder struct {
 
 	arena []byte // Label sets that had to be put together. A full chunk is left to the sink.
 
-	message  []byte // Of version 2.0, which symbols point into.
-	symbols  []symbol
-	refs     []uint32
-	interned map[string]string
+	message       []byte // Of version 2.0, which symbols point into.
+	symbols       []symbol
+	refs          []uint32
+	interned      map[string]string
 	internedBytes int // Bytes in interned.
 }
 
