@@ -82,12 +82,13 @@ type output struct {
 	c         *compaction
 	shelf     manifest.Shelf
 	written   int64
+	hasty     bool // The segments will be written again soon, so size matters less than time.
 	windowEnd func(int64) int64
 	writers   map[int64]*segmentWriter // By the end of the window.
 }
 
 func (c *compaction) newOutput(shelf manifest.Shelf, written int64, windowEnd func(int64) int64) *output {
-	return &output{c, shelf, written, windowEnd, map[int64]*segmentWriter{}}
+	return &output{c, shelf, written, shelf == pendingShelf, windowEnd, map[int64]*segmentWriter{}}
 }
 
 // newOutputFor returns an output for data in [from, to), which is cut only if it
@@ -113,6 +114,7 @@ func (o *output) add(ctx context.Context, id uint32, chunk codec.Chunk) error {
 		if w == nil {
 			w = &segmentWriter{blobWriter: o.c.newBlob(), page: codec.NewWriter(o.shelf.Interval)}
 			w.segment = manifest.Segment{Shelf: o.shelf, MinT: manifest.Forever, MaxT: manifest.Never, Written: o.written}
+			w.page.SetHasty(o.hasty)
 			o.writers[end] = w
 		}
 		if err := w.add(ctx, id, part); err != nil {

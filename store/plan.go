@@ -25,6 +25,9 @@ type piece struct {
 	interval, from, to int64
 }
 
+// beginning is before every bucket that a plan can hold.
+const beginning = math.MinInt64
+
 type timeRange struct{ from, to int64 }
 
 // planner turns stretches into the pieces of one series.
@@ -125,7 +128,7 @@ func (s *Selection) Points(plan []Stretch) int64 {
 	for i, stride := 0, len(s.members)/sample+1; i < len(s.members); i += stride {
 		m := s.members[i]
 		counted++
-		for _, pc := range pl.plan(m, plan, manifest.Never) {
+		for _, pc := range pl.plan(m, plan, beginning) {
 			count := func(seg *segment, at manifest.Location) bool {
 				overlap := float64(min(pc.to, seg.End()) - max(pc.from, seg.Start()))
 				share := float64(at.Samples) * overlap / float64(seg.End()-seg.Start())

@@ -63,7 +63,7 @@ func (s *Selection) NewReader(plan []Stretch, fields rollup.Fields) *Reader {
 //
 // Read fetches ahead, so it is fastest with i ascending.
 func (r *Reader) Read(ctx context.Context, i int, fn func(band int64, run rollup.Run) error) error {
-	r.done = manifest.Never
+	r.done = beginning
 	return r.withMember(ctx, i, func(m *member) error {
 		pieces := r.planner.plan(m, r.plan, r.done)
 		if r.planner.torn {
@@ -337,7 +337,7 @@ func (r *Reader) fetchAhead(ctx context.Context, first pageRef) error {
 				more = more && m.eachSegment(pendingShelf, pc.from, pc.to, want) && m.eachSegment(bandShelf(pc.interval), pc.from, pc.to, want)
 			}
 		}
-		resume = manifest.Never
+		resume = beginning
 	}
 	db := r.selection.db
 	pages, err := db.fetchPages(ctx, refs)

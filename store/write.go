@@ -271,6 +271,7 @@ func (w *write) encode(s *share, calls []*call) []*call {
 		}
 		if extras == nil {
 			extras = codec.NewWriter(rollup.Raw)
+			extras.SetHasty(true)
 		}
 		extra := codec.Chunk{Run: rollup.Run{Histograms: slices.Clone(c.Histograms)}, Exemplars: slices.Clone(c.Exemplars)}
 		normalizeChunk(&extra)
