@@ -96,6 +96,7 @@ func New(opts Options) *Server {
 
 func (s *Server) addRoutes() {
 	s.route("POST /api/v1/write", s.write)
+	s.route("POST /api/v1/read", s.read)
 
 	s.api("/api/v1/query", s.instantQuery, http.MethodGet, http.MethodPost)
 	s.api("/api/v1/query_range", s.rangeQuery, http.MethodGet, http.MethodPost)

@@ -1,0 +1,252 @@
+package witness
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/model/value"
+	"github.com/prometheus/prometheus/promql/parser"
+
+	"github.com/redband-tsdb/redband/query/internal/window"
+	"github.com/redband-tsdb/redband/rollup"
+)
+
+// Bare finds the witnesses for a selector without a range, a series at a time.
+// At each step the engine takes the newest sample, so the witness is the real
+// one or, to consolidate, one that is stamped at the step itself.
+type Bare struct {
+	request  Request
+	rawFrom  int64
+	lookback int64         // The number of timestamps that a step looks back on.
+	asked    window.Rollup // Empty if the selector leaves it open.
+	// grids[0] holds the steps, as far as the hints tell. The others are the
+	// times at which the engine may look instead, and get Prometheus's own answer.
+	grids   []window.Grid
+	walkers []window.Walker
+	calls   map[window.Rollup]*window.Call
+
+	probes []probe
+	plain  rollup.Run // The series as it was read, while it is short.
+	out    rollup.Run
+}
+
+// probe is what the engine should see if it looks at one time.
+type probe struct {
+	at           int64
+	latest       sighting
+	consolidated sighting
+}
+
+// sighting is a sample, or the lack of one.
+type sighting struct {
+	present bool
+	t       int64
+	f       float64
+	h       *rollup.Histogram // Nil for a float.
+}
+
+// NewBare prepares for a request that is Evaluable and has no Range. asked is
+// the selector's rollup, if it names one.
+func NewBare(r Request, layout Layout, asked window.Rollup) *Bare {
+	b := &Bare{request: r, rawFrom: layout.RawFrom, asked: asked, calls: map[window.Rollup]*window.Call{}}
+	last := min(r.End, r.Until)
+	if r.Step == 0 {
+		b.grids = []window.Grid{r.grid(last, last, last)}
+		r.Lookback = r.End - r.Start + 1 - r.reach(0)
+	} else {
+		b.grids = r.stepGrids(asked != "")
+	}
+	if last < r.End && len(b.grids) > 0 && r.Step > 0 && asked == "" {
+		// The engine's next step may still look back to here.
+		b.grids = append(b.grids, r.grid(last, last, last))
+	}
+	b.lookback = r.reach(r.Lookback)
+	for i := range b.grids {
+		b.grids[i].Range, b.grids[i].Lookback = 1, b.lookback
+	}
+	if len(b.grids) > 0 && !r.wantsLast() && asked != window.Last {
+		b.grids[0].Range = r.Step
+	}
+	b.walkers = make([]window.Walker, len(b.grids))
+	return b
+}
+
+// wantsLast reports whether only Prometheus's own answer makes sense.
+func (r Request) wantsLast() bool {
+	return r.Step == 0 || r.Func == "timestamp" || r.inSubquery()
+}
+
+func (r Request) inSubquery() bool {
+	f := parser.Functions[r.Func]
+	return f != nil && slices.Contains(f.ArgTypes, parser.ValueTypeMatrix)
+}
+
+// stepGrids returns the grids on which the selector may be evaluated, the
+// likeliest first. The hints give the first step only by way of the lookback,
+// which they do not tell; a query often ends on a step; and a subquery steps on
+// multiples of Step.
+func (r Request) stepGrids(asked bool) []window.Grid {
+	first, last := r.First(), min(r.End, r.Until)
+	from := r.Start // A shorter lookback puts the first step earlier.
+	if asked && !r.LooksClosed() {
+		from = first
+	}
+	stated, ending, round := r.grid(first, from, last), r.grid(r.End, from, last), r.grid(0, from, last)
+	onStep := func(t int64) bool { return t%r.Step == 0 }
+	switch {
+	case r.inSubquery():
+		return distinct(round, stated)
+	case onStep(r.End-first) || onStep(first):
+		ending = stated
+	case first%minute == 0 && (onStep(r.End) || onStep(r.Start)):
+		stated, round = round, stated
+	}
+	if asked && r.Func == "" {
+		// Samples of another kind among the rollups would mislead a client that is no engine.
+		return distinct(stated)
+	}
+	return distinct(stated, round, ending)
+}
+
+// Readings returns what the first reading must serve.
+func (b *Bare) Readings() []Reading {
+	readings := make([]Reading, len(b.grids))
+	for i, g := range b.grids {
+		readings[i] = Reading{g, needOf(g, b.Fields())}
+	}
+	return readings
+}
+
+// Fields returns the parts of a span to read.
+func (b *Bare) Fields() rollup.Fields { return window.Need{}.Decode(true) }
+
+func needOf(g window.Grid, fields rollup.Fields) window.Need {
+	if g.Range == 1 {
+		return window.Need{Fields: rollup.FieldEnds, Edges: window.EndOnly}
+	}
+	return window.Need{Fields: fields | rollup.FieldEnds}
+}
+
+// Series returns the witnesses of one series. They are valid until the next
+// call. choice is how to consolidate it if the selector does not say.
+func (b *Bare) Series(source Source, ls labels.Labels, choice window.Choice) (rollup.Run, error) {
+	switch {
+	case b.request.wantsLast():
+		choice = window.Choice{Rollup: window.Last}
+	case b.asked != "":
+		choice = window.Choice{Rollup: b.asked}
+	}
+	b.begin(ls, choice)
+	var points int64
+	err := source(nil, func(band int64, run rollup.Run) {
+		for i := range b.walkers {
+			b.walkers[i].Add(band, run)
+		}
+		if points += window.RawPoints(run, b.request.First(), b.request.End); points <= window.PlainPoints {
+			b.plain.Append(run)
+		}
+	})
+	if err != nil {
+		return b.out, err
+	}
+	for i := range b.walkers {
+		b.walkers[i].Finish()
+	}
+	short := b.asked == "" && points <= window.PlainPoints
+	if short && !isRaw(b.plain) && b.request.Start >= b.rawFrom {
+		b.plain.Reset()
+		whole := window.Stretch{From: b.request.Start, To: min(b.request.End, b.request.Until) + 1, Interval: rollup.Raw}
+		err = source([]window.Stretch{whole}, func(_ int64, run rollup.Run) {
+			b.plain.Append(run)
+		})
+	}
+	if short && isRaw(b.plain) {
+		// The samples themselves are right whatever the hints leave out.
+		return b.plain, err
+	}
+	b.send(!short && choice.Rollup != window.Last)
+	return b.out, err
+}
+
+func isRaw(run rollup.Run) bool {
+	return len(run.Spans) == 0 && window.Samples(run.Histograms) == int64(len(run.Histograms))
+}
+
+// begin makes the walkers gather a probe for each step that sees the series,
+// and for the step after, which may not.
+func (b *Bare) begin(ls labels.Labels, choice window.Choice) {
+	b.probes = b.probes[:0]
+	b.plain.Reset()
+	b.out.Reset()
+	function := choice.Rollup.Function()
+	if b.calls[choice.Rollup] == nil {
+		b.calls[choice.Rollup] = window.NewCall(function, nil)
+	}
+	call := b.calls[choice.Rollup]
+	call.Begin(ls)
+	for i, g := range b.grids {
+		next := -1 // Index of the probe that stands for the step after the last one seen.
+		b.walkers[i].Reset(g, needOf(g, window.Functions[function].Fields), func(win *window.Window) {
+			p := probe{at: win.End, latest: b.latest(win)}
+			if p.consolidated = p.latest; i == 0 && choice.Rollup != window.Last {
+				v, _, ok := choice.Consolidate(call, win)
+				if p.consolidated = (sighting{present: ok, t: win.End, f: v.F}); v.H != nil {
+					p.consolidated.h = &rollup.Histogram{Float: v.H}
+				}
+			}
+			if next >= 0 && b.probes[next].at == p.at {
+				b.probes[next] = p
+			} else {
+				b.probes = append(b.probes, p)
+			}
+			if next = -1; win.Index+1 < g.Count {
+				next, b.probes = len(b.probes), append(b.probes, probe{at: p.at + g.Step})
+			}
+		})
+	}
+}
+
+func (b *Bare) latest(win *window.Window) sighting {
+	l := win.Latest
+	s := sighting{present: l.Present, t: l.T, f: l.F}
+	if l.Present && l.H != nil {
+		h := withoutHint(alone(*l.H))
+		s.h = &h
+	}
+	if l.T <= win.End-b.lookback || l.T < b.request.Start {
+		s.t = win.End // An estimate, from a span of few samples.
+	}
+	return s
+}
+
+// send writes what makes each probe see its sample.
+func (b *Bare) send(consolidate bool) {
+	// Where two grids meet, the first one counts.
+	slices.SortStableFunc(b.probes, func(p, q probe) int { return cmp.Compare(p.at, q.at) })
+	b.probes = slices.CompactFunc(b.probes, func(p, q probe) bool { return p.at == q.at })
+	sent := sighting{t: math.MinInt64}
+	for _, p := range b.probes {
+		s := p.latest
+		if consolidate {
+			s = p.consolidated
+		}
+		switch {
+		case !s.present && (!sent.present || sent.t <= p.at-b.lookback):
+			continue
+		case !s.present:
+			s = sighting{t: p.at, f: math.Float64frombits(value.StaleNaN)}
+		case s.t == sent.t && !consolidate && sent.present:
+			continue
+		case s.t <= sent.t:
+			s.t = p.at
+		}
+		if sent = s; s.h != nil {
+			s.h.T = s.t
+			b.out.Histograms = append(b.out.Histograms, *s.h)
+		} else {
+			b.out.Samples = append(b.out.Samples, rollup.Sample{T: s.t, V: s.f})
+		}
+	}
+}

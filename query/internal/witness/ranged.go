@@ -1,0 +1,227 @@
+package witness
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/redband-tsdb/redband/query/internal/window"
+	"github.com/redband-tsdb/redband/rollup"
+)
+
+// ErrTooMany says that one series would take more samples than are allowed.
+var ErrTooMany = errors.New("too many witness samples")
+
+// Ranged finds the witnesses for a range selector, a series at a time.
+//
+// The edges of all windows cut time into cells, so that each window is a row of
+// whole cells. A first reading summarises each cell from the coarsest band. The
+// few cells that a summary cannot stand for are then read again in detail.
+type Ranged struct {
+	method method
+	grids  []window.Grid
+	limit  int64
+
+	edges   []int64  // Cell i is (edges[i], edges[i+1]].
+	covered []bool   // Whether a window holds cell i.
+	windows []extent // Of cell indexes, in order.
+
+	bucket         int64 // Interval of the coarsest band.
+	until, rawFrom int64
+	// The engine may hold the samples after sharedFrom too. If it has clipped
+	// the query it does, and is trusted to supply what a band has not kept.
+	sharedFrom int64
+	trusted    bool
+
+	cells   []cell // Of the current series, without the empty ones.
+	out     rollup.Run
+	made    int64 // Samples made up for the current series.
+	scratch []rollup.Sample
+	walker  window.Walker
+}
+
+// extent is the indexes [from, to) of a list.
+type extent struct{ from, to int }
+
+// NewRanged prepares for a request that is Evaluable and has a Range. limit is
+// the most samples that may be made up for a series.
+func NewRanged(r Request, layout Layout, limit int64) *Ranged {
+	bucket := layout.Intervals[len(layout.Intervals)-1]
+	if bucket == rollup.Raw {
+		bucket = hour
+	}
+	w := &Ranged{
+		method: methodFor(r.Func), limit: limit, bucket: bucket, until: r.Until, rawFrom: layout.RawFrom,
+		sharedFrom: rollup.AlignDown(r.Until-r.Overlap, bucket), trusted: r.Until < r.End,
+	}
+	// Inside a subquery the steps are multiples of Step, wherever the hints
+	// start. Nothing tells the two cases apart, so the witnesses serve both.
+	first, last := r.First(), min(r.End, r.Until+r.reach(r.Range)-1)
+	w.grids = distinct(r.grid(first, first, last), r.grid(0, first, last))
+	var ends []int64
+	for i := range w.grids {
+		g := &w.grids[i]
+		g.Range = r.reach(r.Range)
+		for k := range g.Count {
+			ends = append(ends, g.End(k))
+		}
+	}
+	if slices.Sort(ends); len(ends) > 0 {
+		w.cut(ends, r.reach(r.Range))
+	}
+	return w
+}
+
+// cut lays out the cells for the windows that end at ends. Its own edges are
+// on boundaries of the coarsest band, so they cut no span.
+func (w *Ranged) cut(ends []int64, reach int64) {
+	bucket := w.bucket
+	from, to := ends[0]-reach, ends[len(ends)-1]
+	var own []int64
+	if w.method.additive {
+		// A sample right at the start of the overlap is shared as well.
+		w.sharedFrom--
+		own = append(own, w.sharedFrom, rollup.AlignUp(w.until, bucket))
+	}
+	if w.method.eventful != nil {
+		// Short cells keep the second reading to the neighbourhood of an event.
+		bucket *= (to-from)/bucket/(1<<14) + 1
+		for t := rollup.AlignUp(from, bucket); t < to; t += bucket {
+			own = append(own, t)
+		}
+	}
+	w.edges = slices.DeleteFunc(own, func(t int64) bool { return t < from || t > to })
+	for _, end := range ends {
+		w.edges = append(w.edges, end-reach, end)
+	}
+	slices.Sort(w.edges)
+	w.edges = slices.Compact(w.edges)
+	w.covered = make([]bool, len(w.edges))
+	var at extent
+	for _, end := range ends {
+		for w.edges[at.from] < end-reach {
+			at.from++
+		}
+		for ; w.edges[at.to] < end; at.to++ {
+			w.covered[at.to] = at.to >= at.from
+		}
+		w.windows = append(w.windows, at)
+	}
+}
+
+// Readings returns what the first reading must serve.
+func (w *Ranged) Readings() []Reading {
+	readings := make([]Reading, len(w.grids))
+	for i, g := range w.grids {
+		readings[i] = Reading{g, w.method.need}
+	}
+	return readings
+}
+
+// Fields returns the parts of a span to read.
+func (w *Ranged) Fields() rollup.Fields {
+	exact := !slices.ContainsFunc(w.grids, func(g window.Grid) bool { return !window.Tiles(g, window.Need{}, w.bucket) })
+	return w.method.need.Decode(!exact || w.method.need.Samples > 0) | rollup.FieldEnds
+}
+
+// Series returns the witnesses of one series. They are valid until the next call.
+func (w *Ranged) Series(source Source) (rollup.Run, error) {
+	w.out.Reset()
+	if len(w.windows) == 0 {
+		return w.out, nil
+	}
+	w.made = 0
+	clear(w.cells)
+	first := collector{Ranged: w, into: w.cells[:0], detailed: w.method.need.Samples > 0}
+	err := source(nil, first.add)
+	if w.cells = first.into; err != nil {
+		return w.out, err
+	}
+	mixed := slices.ContainsFunc(w.cells, func(c cell) bool { return c.Count > 0 }) &&
+		slices.ContainsFunc(w.cells, func(c cell) bool { return len(c.items.Histograms) > 0 })
+	if !first.detailed {
+		w.mark(mixed)
+		if err := w.refine(source); err != nil {
+			return w.out, err
+		}
+	}
+	if mixed && !w.method.selective {
+		w.sendAll()
+	} else {
+		w.method.send(w)
+	}
+	if w.made > w.limit {
+		return w.out, ErrTooMany
+	}
+	return w.out, nil
+}
+
+// mark decides which cells are sent whole, and which are read again.
+func (w *Ranged) mark(mixed bool) {
+	m := &w.method
+	if m.selective {
+		return
+	}
+	for i := range w.cells {
+		c := &w.cells[i]
+		_, last := c.bounds()
+		shared := w.edges[c.index] >= w.sharedFrom && (w.trusted || last >= w.rawFrom)
+		c.whole = mixed || m.whole != nil && m.whole(c) || m.additive && shared
+		c.again = m.eventful != nil && c.Count > 2 && m.eventful(&c.Span)
+	}
+	if m.extrapolates {
+		w.markExtrapolated()
+	}
+}
+
+// refine reads the marked cells again, from the finest data that is kept.
+func (w *Ranged) refine(source Source) error {
+	var plan []window.Stretch
+	for i := range w.cells {
+		c := &w.cells[i]
+		first, _ := c.bounds()
+		if c.again = (c.again || c.whole && c.samples() > 1) && first <= w.until; c.again {
+			plan = extend(plan, window.Stretch{From: w.edges[c.index] + 1, To: w.edges[c.index+1] + 1, Interval: rollup.Raw})
+		}
+	}
+	if len(plan) == 0 {
+		return nil
+	}
+	again := collector{Ranged: w, detailed: true}
+	if err := source(plan, again.add); err != nil {
+		return err
+	}
+	found := again.into
+	for i := range w.cells {
+		c := &w.cells[i]
+		for len(found) > 0 && found[0].index < c.index {
+			found = found[1:]
+		}
+		if c.again && len(found) > 0 && found[0].index == c.index {
+			c.items = found[0].items
+		}
+	}
+	return nil
+}
+
+// rows calls visit for each window that has data, with its bounds (start, end]
+// and its row of w.cells. Neither end of the row ever moves back.
+func (w *Ranged) rows(visit func(start, end int64, row extent)) {
+	var row extent
+	for _, win := range w.windows {
+		for row.to < len(w.cells) && w.cells[row.to].index < win.to {
+			row.to++
+		}
+		for row.from < row.to && w.cells[row.from].index < win.from {
+			row.from++
+		}
+		if row.from < row.to {
+			visit(w.edges[win.from], w.edges[win.to], row)
+		}
+	}
+}
+
+// leftToEngine reports whether the engine has its own samples from t on.
+func (w *Ranged) leftToEngine(t int64) bool { return w.trusted && t >= w.sharedFrom }
+
+func finite(v float64) bool { return math.Abs(v) <= math.MaxFloat64 }
