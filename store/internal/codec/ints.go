@@ -10,7 +10,7 @@ const maxListed = 4
 func (e *encoder) ints(x []int64) {
 	if len(x) <= maxListed {
 		e.list(x)
-	} else if q := e.normalize(x); q != nil {
+	} else if q, _ := e.normalize(x); q != nil {
 		e.sequence(q, e.plan(q))
 	}
 }
@@ -57,9 +57,9 @@ func (r *bitReader) list(x []int64) {
 }
 
 // normalize writes x's first value and the common divisor of the distances from
-// it. It returns those distances over the divisor, or nil if all are zero.
-func (e *encoder) normalize(x []int64) []int64 {
-	q := e.newInts(len(x))
+// it. It returns those distances over the divisor, and the divisor; or nil if all are zero.
+func (e *encoder) normalize(x []int64) (q []int64, unit int64) {
+	q = e.newInts(len(x))
 	for i, v := range x {
 		q[i] = v - x[0]
 	}
@@ -67,10 +67,10 @@ func (e *encoder) normalize(x []int64) []int64 {
 	e.signed(x[0])
 	e.number(divisor)
 	if divisor == 0 {
-		return nil
+		return nil, 0
 	}
 	divide(q, divisor)
-	return q
+	return q, int64(divisor)
 }
 
 func denormalize(q []int64, first, divisor int64) {

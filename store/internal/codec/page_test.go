@@ -232,6 +232,7 @@ func TestWhatSeriesShareIsStoredOnce(t *testing.T) {
 		"a copy":              a,
 		"another unit":        derive(func(a, _ float64) float64 { return a / 1e6 }),
 		"a remainder":         derive(func(a, _ float64) float64 { return 1e9 - 4096*a }),
+		"a difference":        derive(func(a, b float64) float64 { return b - a }),
 		"a total":             derive(func(a, b float64) float64 { return a + b }),
 		"some of its scrapes": late,
 	} {
@@ -275,7 +276,7 @@ func TestRealScrapes(t *testing.T) {
 	t.Parallel()
 	chunks, samples := scrapes(t, 1)
 	data := write(NewWriter(rollup.Raw), chunks...)
-	require.Less(t, float64(len(data))/float64(samples), 0.23, "bytes a sample")
+	require.Less(t, float64(len(data))/float64(samples), 0.22, "bytes a sample")
 
 	p := parse(t, data, rollup.Raw)
 	got := make([]Chunk, len(chunks))
