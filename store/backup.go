@@ -184,7 +184,7 @@ func (f frozen) backUpHead(b *backupWriter, number int) error {
 	}
 	setNumber(fieldDefinitions, uint64(definitions))
 	setNumber(fieldCatalog, f.sum)
-	setNumber("c"+strconv.FormatInt(definitions, 10), f.sum)
+	setNumber(sumField(definitions), f.sum)
 
 	last, bytes, sum := f.manifest.LogDone, uint64(0), uint64(0)
 	err := f.log.Entries(func(e writelog.Entry) error {

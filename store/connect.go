@@ -12,9 +12,11 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
@@ -40,12 +42,17 @@ type RedisOptions struct {
 	Timeout time.Duration
 }
 
+// quietClient stops go-redis from writing to standard error, past the logger.
+// What it would say there comes back as errors anyway.
+var quietClient = sync.OnceFunc(logging.Disable)
+
 // dial returns a client for a single server, a Cluster or a Sentinel master.
 func dial(ctx context.Context, o RedisOptions) (redis.UniversalClient, error) {
 	options, network, err := o.parse()
 	if err != nil {
 		return nil, err
 	}
+	quietClient()
 	if options.MasterName != "" {
 		return redis.NewFailoverClient(options.Failover()), nil
 	}

@@ -77,6 +77,7 @@ var headFields = []string{fieldFormat, fieldVersion, fieldLogLast, fieldLogBytes
 
 func logField(n int64) string        { return "l" + strconv.FormatInt(n, 10) }
 func definitionField(n int64) string { return "d" + strconv.FormatInt(n, 10) }
+func sumField(n int64) string        { return "c" + strconv.FormatInt(n, 10) }
 
 func (p *partition) parseHead(values []string) (head, error) {
 	var bad error

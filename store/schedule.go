@@ -21,7 +21,7 @@ const (
 	// A segment is decoded whole for a series, so these bound the cost of a short read.
 	maxRawWidth   = 16 * baseWindow
 	maxBuckets    = 2048
-	maxSettleSpan = 64 // Windows rolled up in one job.
+	maxSettleSpan = 16 // Windows rolled up in one job. Each takes a page writer, of a few megabytes.
 	// maxSettleSamples bounds the samples of one series that a job holds in memory.
 	maxSettleSamples = 250_000
 	// fanIn is how many pending segments of like size are merged.

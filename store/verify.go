@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 	"sync"
 
 	"github.com/redband-tsdb/redband/rollup"
@@ -97,6 +98,14 @@ func (v *verification) partition(ctx context.Context, p *partition) error {
 	})
 	if err != nil {
 		return err
+	}
+	// Without this field nothing can be written.
+	sum, err := p.db.fields(ctx, p.keys.head, sumField(p.definitions), fieldDefinitions)
+	if err != nil {
+		return err
+	}
+	if p.definitions > 0 && sum[1] == strconv.FormatInt(p.definitions, 10) && sum[0] != strconv.FormatUint(p.catalog.Sum(), 10) {
+		return p.db.corrupt(p.keys.head, fmt.Errorf("field %s is not the catalogue's sum", sumField(p.definitions)))
 	}
 	whole := true
 	for _, s := range p.segments(p.manifest.Segments) {

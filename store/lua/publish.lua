@@ -49,22 +49,27 @@ local function remove(prefix, from, to)
   end
 end
 
-redis.call('HSET', KEYS[1], 'version', ARGV[3], 'manifest', ARGV[4], 'trash', 1,
-  'log-bytes', (tonumber(head[4]) or 0) - change.bytes, 'log-sum', (tonumber(head[5]) or 0) - change.sum)
+-- One command makes the change. Should the steps around it be cut short, as in a
+-- torn append-only file, memory leaks and nothing else.
 for name in pairs(change.keep) do
   redis.call('HDEL', KEYS[2], name)
 end
+local fields = {'version', ARGV[3], 'manifest', ARGV[4], 'trash', 1,
+  'log-bytes', (tonumber(head[4]) or 0) - change.bytes, 'log-sum', (tonumber(head[5]) or 0) - change.sum}
+if removal then
+  -- No writer's catalogue is valid any more.
+  local n = removal.definitions + 1
+  remove('c', change.definitions[1], n - 1)
+  for _, item in ipairs({'d' .. n, ARGV[6], 'c' .. n, removal.catalog, 'definitions', n, 'catalog', removal.catalog}) do
+    fields[#fields + 1] = item
+  end
+end
+redis.call('HSET', KEYS[1], unpack(fields))
 for name, blocks in pairs(change.discard) do
   redis.call('HSET', KEYS[2], name, blocks)
 end
 remove('l', change.log[1] + 1, change.log[2])
 remove('d', change.definitions[1] + 1, change.definitions[2])
 remove('c', change.definitions[1], change.definitions[2] - 1)
-if removal then
-  -- No writer's catalogue is valid any more.
-  local n = removal.definitions + 1
-  remove('c', change.definitions[2], n - 1)
-  redis.call('HSET', KEYS[1], 'd' .. n, ARGV[6], 'c' .. n, removal.catalog, 'definitions', n, 'catalog', removal.catalog)
-end
 redis.call('HDEL', KEYS[1], 'fence')
 return 0

@@ -1,0 +1,153 @@
+package store
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/stretchr/testify/require"
+
+	"github.com/redband-tsdb/redband/rollup"
+)
+
+func TestMatchersAgreeWithPrometheus(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands)
+	rng := rand.New(rand.NewPCG(5, 5))
+	values := []string{"", "b", "abc", "a", "a\nb", "z"}
+	pick := func(from []string) string { return from[rng.IntN(len(from))] }
+	var (
+		b   Batch
+		all []labels.Labels
+	)
+	for range 200 {
+		ls := labels.NewBuilder(metric(pick(values[1:]))).Set("a", pick(values)).Set("B", pick(values)).Set("c", pick(values[:2])).Labels()
+		addRun(&b, ls, rollup.Run{Samples: []rollup.Sample{at(epoch, 1)}})
+		all = append(all, ls)
+	}
+	f.writeBatch(&b)
+	slices.SortFunc(all, labels.Compare)
+	all = slices.CompactFunc(all, labels.Equal)
+
+	patterns := append([]string{".*", ".+", "a.*", "a|b", "|b", "(?i)B", "[ab]", "nothing"}, values...)
+	for range 400 {
+		var matchers []*labels.Matcher
+		for range rng.IntN(4) {
+			matchers = append(matchers, labels.MustNewMatcher(labels.MatchType(rng.IntN(4)), pick([]string{"__name__", "a", "B", "c", "none"}), pick(patterns)))
+		}
+		var want, got []string
+		for _, ls := range all {
+			if !slices.ContainsFunc(matchers, func(m *labels.Matcher) bool { return !m.Matches(ls.Get(m.Name)) }) {
+				want = append(want, ls.String())
+			}
+		}
+		s, err := f.Select(f.ctx, epoch, epoch, matchers...)
+		require.NoError(t, err)
+		for i := range s.Len() {
+			got = append(got, s.Labels(i).String())
+		}
+		require.Equal(t, want, got, "%v", matchers)
+	}
+}
+
+func TestLabelsFollowTheTimeRange(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands)
+	f.write(metric("recent", "pod", "a"), every(epoch-10*minute, epoch, minute)...)
+	f.write(metric("recent", "pod", "b", "gone", "1"), every(epoch-50*minute, epoch-40*minute, minute)...)
+	f.write(metric("old", "pod", "c"), every(epoch-40*day, epoch-40*day+hour, minute)...)
+	for range 2 {
+		for _, c := range []struct {
+			start, end         int64
+			names, metrics, in []string
+		}{
+			{math.MinInt64, math.MaxInt64, []string{"__name__", "gone", "pod"}, []string{"old", "recent"}, []string{"c", "b", "a"}},
+			{epoch - 20*minute, epoch, []string{"__name__", "pod"}, []string{"recent"}, []string{"a"}},
+			{epoch - hour, epoch - 50*minute, []string{"__name__", "gone", "pod"}, []string{"recent"}, []string{"b"}},
+			{epoch - 40*day + 5*minute, epoch - 40*day + 6*minute, []string{"__name__", "pod"}, []string{"old"}, []string{"c"}},
+			{epoch - 20*day, epoch - day, nil, nil, nil},
+		} {
+			names, err := f.LabelNames(f.ctx, c.start, c.end)
+			require.NoError(t, err)
+			require.Equal(t, c.names, names)
+			metrics, err := f.LabelValues(f.ctx, "__name__", c.start, c.end)
+			require.NoError(t, err)
+			require.Equal(t, c.metrics, metrics)
+			series, err := f.Series(f.ctx, c.start, c.end, 0, named("recent"), named("old"), named("old"))
+			require.NoError(t, err)
+			var pods []string
+			for _, ls := range series {
+				pods = append(pods, ls.Get("pod"))
+			}
+			require.Equal(t, c.in, pods)
+		}
+		f.finalize()
+	}
+	pods, err := f.LabelValues(f.ctx, "pod", 0, epoch, named("recent"))
+	require.NoError(t, err)
+	require.Equal(t, []string{"a", "b"}, pods)
+	series, err := f.Series(f.ctx, 0, epoch, 1)
+	require.NoError(t, err)
+	require.Len(t, series, 1)
+
+	c, err := f.Cardinality(f.ctx, 1)
+	require.NoError(t, err)
+	require.Equal(t, Cardinality{
+		Series: 3, LabelPairs: 6, MinT: epoch - 40*day, MaxT: epoch - minute,
+		SeriesByMetricName: []Count{{"recent", 2}}, ValuesByLabelName: []Count{{"pod", 3}},
+		BytesByLabelName: []Count{{"__name__", 39}}, SeriesByLabelPair: []Count{{"__name__=recent", 2}},
+	}, c)
+}
+
+func TestReadSurvivesCompaction(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands, func(o *Options) { o.CacheBytes = 1 })
+	data := awkward(rand.New(rand.NewPCG(6, 6)), 8, epoch-2*day, epoch)
+	f.writeBatch(data.all())
+	f.advance(10 * minute)
+	s, err := f.Select(f.ctx, 0, epoch)
+	require.NoError(t, err)
+	reader, other := s.NewReader(always(rollup.Raw), rollup.AllFields), f.replica()
+	for i := range s.Len() {
+		var got rollup.Run
+		require.NoError(t, reader.Read(f.ctx, i, func(_ int64, run rollup.Run) error {
+			got.Append(run)
+			// Replace every segment, in the middle of a series.
+			if _, last := got.Bounds(); got.Len() == run.Len() && last < epoch-8*hour {
+				other.writeBatch(data.all())
+				other.finalize()
+				reader.held = nil
+			}
+			return nil
+		}))
+		want := data[slices.IndexFunc(data, func(d truth) bool { return labels.Equal(d.labels, s.Labels(i)) })]
+		requireSame(t, want.run, got, false, want.labels)
+	}
+	require.NotEmpty(t, reader.renewed)
+
+	cancelled, cancel := context.WithCancel(f.ctx)
+	cancel()
+	_, err = readSelection(cancelled, s, always(rollup.Raw))
+	require.ErrorIs(t, err, context.Canceled)
+}
+
+func TestQueryFetchesOnlyWhatItSelects(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, "raw:30d,1h:400d")
+	rng := rand.New(rand.NewPCG(7, 7))
+	samples := every(epoch-20*day, epoch, 30*second)
+	for i := range samples {
+		samples[i].V = rng.Float64()
+	}
+	f.write(metric("x"), samples...)
+	f.finalize()
+	for plan, share := range map[Stretch]int{{epoch - hour, epoch, rollup.Raw}: 10, {epoch - 20*day, epoch, hour}: 8} {
+		fresh := f.replica()
+		_, err := fresh.tryRead([]Stretch{plan})
+		require.NoError(t, err)
+		require.Less(t, counterValue(fresh.metrics.fetchedBytes), 7*len(samples)/share)
+	}
+}
