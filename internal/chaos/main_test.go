@@ -1,0 +1,40 @@
+package chaos
+
+import (
+	"flag"
+	"hash/fnv"
+	"math/rand/v2"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9/logging"
+)
+
+var (
+	rounds = flag.Int("chaos.rounds", 1, "how many times to repeat each test's faults")
+	seed   = flag.Uint64("chaos.seed", 1, "seed of the random choices")
+)
+
+func TestMain(m *testing.M) {
+	// The tests mostly wait, for leases and failovers, so more of them can run at once than there are cores.
+	if err := flag.Set("test.parallel", "5"); err != nil {
+		panic(err)
+	}
+	logging.Disable() // Refused connections are the point here.
+	os.Exit(m.Run())
+}
+
+// begin marks a test as parallel and returns its own random numbers.
+func begin(t *testing.T) *rand.Rand {
+	t.Parallel()
+	t.Logf("seed %d, %d rounds", *seed, *rounds)
+	name := fnv.New64()
+	name.Write([]byte(t.Name()))
+	return rand.New(rand.NewPCG(*seed, name.Sum64()))
+}
+
+// dawdle moves the next fault to a random moment. Nothing depends on how long it really takes.
+func dawdle(random *rand.Rand, most time.Duration) {
+	time.Sleep(time.Duration(random.Int64N(int64(most))))
+}

@@ -1,0 +1,109 @@
+package chaos
+
+import (
+	"fmt"
+	"net/http"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/require"
+
+	"github.com/redband-tsdb/redband/internal/testenv"
+)
+
+func startPair(t *testing.T, a access) (master, follower node) {
+	t.Helper()
+	master, follower = a.start(t), a.start(t)
+	follower.follow(t, master)
+	return master, follower
+}
+
+func (n node) follow(t *testing.T, master node) {
+	t.Helper()
+	n.do(t, "replicaof", "127.0.0.1", master.tlsPort)
+	testenv.Eventually(t, func() error { return n.reports(t, "master_link_status:up") })
+}
+
+func TestSentinelFailover(t *testing.T) {
+	random := begin(t)
+	a := newAccess(t)
+	master, follower := startPair(t, a)
+
+	port, tlsPort := strconv.Itoa(testenv.Port(t)), strconv.Itoa(testenv.Port(t))
+	config := tempFile(t, fmt.Appendf(nil, `
+bind 127.0.0.1
+port %s
+dir %q
+requirepass of-the-sentinel
+sentinel monitor metrics 127.0.0.1 %s 1
+sentinel down-after-milliseconds metrics %s
+sentinel failover-timeout metrics 5000
+`, port, t.TempDir(), master.tlsPort, calmTimeout))
+	addr := "127.0.0.1:" + port
+	testenv.Start(t, func() error { return testenv.PingRedis(addr) }, testenv.Program(t, "redis-server"),
+		append([]string{config, "--sentinel"}, a.tlsArgs(tlsPort)...)...)
+	sentinel := redis.NewSentinelClient(&redis.Options{Addr: addr, Password: "of-the-sentinel", ReadTimeout: testenv.Patience})
+	defer sentinel.Close()
+	setDownAfter := func(ms string) {
+		require.NoError(t, sentinel.Set(t.Context(), "metrics", "down-after-milliseconds", ms).Err())
+	}
+
+	// Nothing listens at the first address, as when one Sentinel is down.
+	watched := a.options(fmt.Sprintf("rediss+sentinel://redband@%s,127.0.0.1:%s/metrics?sentinel_password=of-the-sentinel", testenv.Addr(t), tlsPort))
+	server := replica(t, watched, "--redis.wait-replicas=1")
+	l := startLoad(t, random, server)
+	for range *rounds {
+		l.progress(10 + random.IntN(20))
+		testenv.Eventually(t, func() error {
+			known := sentinel.Replicas(t.Context(), "metrics").Val()
+			if len(known) != 1 || known[0]["flags"] != "slave" || known[0]["master-link-status"] != "ok" {
+				return fmt.Errorf("no replica to promote: %v", known)
+			}
+			return nil
+		})
+		master.Kill()
+		setDownAfter("1500")
+		testenv.Eventually(t, func() error {
+			if state := sentinel.Master(t.Context(), "metrics").Val(); state["port"] != follower.tlsPort {
+				return fmt.Errorf("no failover yet: %v", state)
+			}
+			return nil
+		})
+		setDownAfter(calmTimeout)
+		master, follower = follower, master
+		follower.Restart()
+		follower.follow(t, master)
+	}
+	l.progress(10)
+	audit(t, watched, l.stop(), server)
+	master.requireNothingDenied(t)
+	require.NotContains(t, server.Logs(), "of-the-sentinel")
+}
+
+func TestAcknowledgementWaitsForRedisReplicas(t *testing.T) {
+	begin(t)
+	a := newAccess(t)
+	master, follower := startPair(t, a)
+	server := replica(t, a.options("rediss://redband@"+master.tlsAddr()), "--redis.wait-replicas=1")
+	own := fill(server, 5)[0]
+
+	// The master has the batch after the first try. That must not make the second a success.
+	follower.Signal(syscall.SIGSTOP)
+	request := testenv.WriteRequest(own.batch(own.sent)...)
+	for range 2 {
+		err := server.Send(request)
+		require.True(t, isStatus(err, http.StatusServiceUnavailable), "a write that no replica has got: %v", err)
+		require.ErrorContains(t, err, "0 of the 1 required Redis replicas")
+	}
+	follower.Signal(syscall.SIGCONT)
+	whenAvailable(t, func() error { return server.Send(request) })
+	own.sent++
+	own.acknowledged++
+
+	master.Kill()
+	follower.do(t, "replicaof", "no", "one")
+	promoted := a.options("rediss://redband@" + follower.tlsAddr())
+	audit(t, promoted, []ledger{own}, replica(t, promoted))
+}
