@@ -29,6 +29,10 @@ func DecodeDefinition(record []byte) ([]Series, error) {
 	if err := r.Close(); err != nil {
 		return nil, err
 	}
+	// Snappy cannot expand by more than this, so a larger length is not worth allocating.
+	if size, err := snappy.DecodedLen(packed); err != nil || size > 32*len(packed) {
+		return nil, snappy.ErrCorrupt
+	}
 	sets, err := snappy.Decode(nil, packed)
 	if err != nil {
 		return nil, err

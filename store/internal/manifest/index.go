@@ -142,13 +142,20 @@ func DecodeIndex(b []byte) (*Index, error) {
 	var prev run
 	for i := range x.runs {
 		prev = run{prev.id + prev.length + r.Uint32(), r.Uint32(), x.count, prev.samples + r.Int()}
+		if prev.length == 0 || prev.id+prev.length < prev.id || x.count+prev.length < x.count {
+			r.Fail(errors.New("bad run of series ids"))
+		}
 		x.runs[i] = prev
 		x.count += prev.length
 	}
 	end := uint32(0)
 	for range r.Count() {
 		size := r.Size()
-		end += r.Uint32()
+		series := r.Uint32()
+		if series > x.count-end {
+			r.Fail(errors.New("index has more series in its pages than in its runs"))
+		}
+		end += series
 		x.Pages = append(x.Pages, Page{x.PagesSize(), size, r.Uint32(), end})
 	}
 	if end != x.count {
