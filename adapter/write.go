@@ -19,7 +19,7 @@ const (
 )
 
 // maxUnfolding bounds the memory of a decoded request, as a multiple of MaxBodyBytes.
-const maxUnfolding = 8
+const maxUnfolding = 4
 
 var ingests = sync.Pool{New: func() any { return new(ingest) }}
 

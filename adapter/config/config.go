@@ -88,7 +88,11 @@ func document(text []byte) (root *yaml.Node, err error) {
 
 // syntaxError adds what the YAML parser leaves out: where a bad byte is, and what to do.
 func syntaxError(text []byte, err error) error {
-	switch message := err.Error(); {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	if strings.HasPrefix(message, "found ") {
+		message = "line 1: " + message // The parser numbers every line but the first.
+	}
+	switch {
 	case strings.Contains(message, "UTF-8"), strings.Contains(message, "control characters"):
 		for i, line := range bytes.Split(text, []byte("\n")) {
 			if !utf8.Valid(line) || bytes.ContainsFunc(line, func(r rune) bool { return unicode.IsControl(r) && r != '\t' && r != '\r' }) {
@@ -96,11 +100,13 @@ func syntaxError(text []byte, err error) error {
 			}
 		}
 	case bytes.Contains(text, []byte("\n\t")):
-		return fmt.Errorf("%w (indent with spaces, not tabs)", err)
+		message += " (indent with spaces, not tabs)"
+	case bytes.ContainsRune(text, '\u00a0'):
+		message += " (the file has non-breaking spaces: replace them with plain ones)"
 	case bareBrace.Match(text):
-		return fmt.Errorf("%w (%s)", err, quoteHint)
+		message += " (" + quoteHint + ")"
 	}
-	return err
+	return errors.New(message)
 }
 
 const quoteHint = "put a selector that begins with { in single quotes"

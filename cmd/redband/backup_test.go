@@ -5,6 +5,8 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -72,4 +74,24 @@ func TestFailedBackupLeavesTheOlderOne(t *testing.T) {
 	left, err := os.ReadDir(filepath.Dir(path))
 	require.NoError(t, err)
 	require.Len(t, left, 1)
+}
+
+func TestVerifyNamesADamagedKey(t *testing.T) {
+	t.Parallel()
+	redis := testenv.Redis(t)
+	server := testenv.Redband(t, "--redis.url="+redis.URL)
+	series := point("fragile", time.Hour, 1)
+	server.Write(series)
+	server.Compact()
+	server.Stop()
+
+	keys, _, err := redis.Client.ScanType(t.Context(), 0, "*", 1000, "string").Result()
+	require.NoError(t, err)
+	require.NotEmpty(t, keys)
+	for _, key := range keys {
+		require.NoError(t, redis.Client.SetRange(t.Context(), key, 5, "damage").Err())
+	}
+	output, status := testenv.RunRedband(t, "verify", "--redis.url="+redis.URL)
+	require.Equal(t, exitFailure, status)
+	require.True(t, slices.ContainsFunc(keys, func(key string) bool { return strings.Contains(output, key) }), output)
 }

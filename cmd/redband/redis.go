@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/alecthomas/kingpin/v2"
 	"github.com/go-kit/log"
@@ -77,7 +75,7 @@ func (d *database) borrow(ctx context.Context, logger log.Logger) (stop func() e
 // visit opens a database that exists already, with its stored bands, for the time of one call.
 func (d *database) visit(ctx context.Context, logger log.Logger, use func(*store.DB) error) (err error) {
 	// A mistyped directory must not be created, or filled with an empty Redis's files.
-	if _, err := os.Stat(filepath.Join(d.embedded.Dir, "appendonlydir")); d.store.Redis.URL == "" && errors.Is(err, os.ErrNotExist) {
+	if d.store.Redis.URL == "" && !embedded.HasData(d.embedded.Dir) {
 		return fmt.Errorf("--data.dir=%s holds no database: name the directory of a redband, or give --redis.url", d.embedded.Dir)
 	}
 	stop, err := d.borrow(ctx, logger)
