@@ -91,13 +91,12 @@ func (w *write) admit() {
 	for i := range w.shares {
 		s := &w.shares[i]
 		s.targets = slices.DeleteFunc(s.targets, func(t target) bool {
-			c := w.data(t.series)
-			plain := len(c.Histograms)+len(c.Exemplars) == 0
-			for _, sample := range c.Samples {
+			floats, plain := w.floats(t.series)
+			for _, sample := range floats {
 				plain = plain && sample.T >= safe.oldest && sample.T <= safe.newest
 			}
 			if plain {
-				return len(c.Samples) == 0
+				return len(floats) == 0
 			}
 			w.admitEach(t, admissionOf(policy.bandsOf(t.set)))
 			return chunkLen(w.data(t.series)) == 0

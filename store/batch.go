@@ -72,16 +72,27 @@ func (b *Batch) Metadata(m Metadata) {
 	}
 }
 
+// floatsOnly reports whether the batch has neither histograms nor exemplars.
+func (b *Batch) floatsOnly() bool { return len(b.data.Histograms)+len(b.data.Exemplars) == 0 }
+
+// samples returns the float samples of series i.
+func (b *Batch) samples(i int) []rollup.Sample {
+	if i+1 < len(b.series) {
+		return b.data.Samples[b.series[i].samples:b.series[i+1].samples]
+	}
+	return b.data.Samples[b.series[i].samples:]
+}
+
 // chunk returns the data of series i, in the order in which it was added.
 func (b *Batch) chunk(i int) codec.Chunk {
 	s := &b.series[i]
-	samples, histograms, exemplars := b.data.Samples, b.data.Histograms, b.data.Exemplars
+	histograms, exemplars := b.data.Histograms, b.data.Exemplars
 	if i+1 < len(b.series) {
 		next := &b.series[i+1]
-		samples, histograms, exemplars = samples[:next.samples], histograms[:next.histograms], exemplars[:next.exemplars]
+		histograms, exemplars = histograms[:next.histograms], exemplars[:next.exemplars]
 	}
 	return codec.Chunk{
-		Run:       rollup.Run{Samples: samples[s.samples:], Histograms: histograms[s.histograms:]},
+		Run:       rollup.Run{Samples: b.samples(i), Histograms: histograms[s.histograms:]},
 		Exemplars: exemplars[s.exemplars:],
 	}
 }

@@ -140,8 +140,9 @@ func (r *Reader) renew(ctx context.Context, gone *goneError) error {
 		err := p.view(ctx, head{}, func(head) {
 			c = p.capture(func(all *catalog.Catalog) []catalog.Series {
 				var picked []catalog.Series
+				cursor := all.Cursor()
 				for _, m := range old {
-					if id, ok := all.Lookup(m.Set); ok {
+					if id, ok := cursor.Lookup(m.Set); ok {
 						picked, found = append(picked, catalog.Series{ID: id, Set: m.Set}), append(found, m)
 					}
 				}

@@ -131,6 +131,16 @@ func (w *write) data(series int32) codec.Chunk {
 	return w.batch.chunk(int(series))
 }
 
+// floats returns the float samples of a series, and whether that is all it has.
+// It is the quick way to what data returns.
+func (w *write) floats(series int32) ([]rollup.Sample, bool) {
+	if w.filtered == nil && w.batch.floatsOnly() {
+		return w.batch.samples(int(series)), true
+	}
+	c := w.data(series)
+	return c.Samples, len(c.Histograms)+len(c.Exemplars) == 0
+}
+
 func (w *write) shareOf(set []byte) *share {
 	return &w.shares[labelset.FamilyHash(set)%uint64(len(w.shares))]
 }
@@ -205,11 +215,11 @@ func (s *share) resolve() bool {
 	p := s.p
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	all, same := true, s.catalog == p.catalog
+	all, same, cursor := true, s.catalog == p.catalog, p.catalog.Cursor()
 	s.catalog, s.definitions, s.sum = p.catalog, p.definitions, p.catalog.Sum()
 	for i := range s.targets {
 		if t := &s.targets[i]; !t.known || !same {
-			t.id, t.known = p.catalog.Lookup(t.set)
+			t.id, t.known = cursor.Lookup(t.set)
 			all = all && t.known
 		}
 	}
@@ -262,13 +272,14 @@ func (w *write) encode(s *share, calls []*call) []*call {
 		entries, ids = append(entries, writelog.Entry{PageIDs: ids, Page: extras.Flush(nil)}), nil
 	}
 	for _, t := range s.targets {
-		c := w.data(t.series)
-		for _, sample := range c.Samples {
+		floats, only := w.floats(t.series)
+		for _, sample := range floats {
 			s.samples = append(s.samples, writelog.Sample{T: sample.T, V: sample.V, ID: t.id})
 		}
-		if len(c.Histograms)+len(c.Exemplars) == 0 {
+		if only {
 			continue
 		}
+		c := w.data(t.series)
 		if extras == nil {
 			extras = codec.NewWriter(rollup.Raw)
 			extras.SetHasty(true)

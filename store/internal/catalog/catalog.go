@@ -4,7 +4,8 @@ package catalog
 
 import (
 	"bytes"
-	"slices"
+	"sort"
+	"sync/atomic"
 
 	"github.com/redband-tsdb/redband/store/internal/labelset"
 )
@@ -30,6 +31,9 @@ type Catalog struct {
 
 type entry struct {
 	id, block, offset, size uint32
+	// successor is the position that a Cursor found after this one, last time.
+	// Readers update it, atomically.
+	successor uint32
 }
 
 // New returns an empty catalog.
@@ -55,7 +59,7 @@ func (c *Catalog) Add(s Series) {
 		last++
 	}
 	position := uint32(len(c.entries))
-	c.entries = append(c.entries, entry{s.ID, uint32(last), uint32(len(c.blocks[last])), uint32(len(s.Set))})
+	c.entries = append(c.entries, entry{s.ID, uint32(last), uint32(len(c.blocks[last])), uint32(len(s.Set)), position + 1})
 	c.blocks[last] = append(c.blocks[last], s.Set...)
 	c.sum += Fingerprint(s)
 
@@ -90,21 +94,50 @@ func (c *Catalog) insert(slot uint64) {
 }
 
 func (c *Catalog) at(position uint32) Series {
-	e := c.entries[position]
+	e := &c.entries[position]
 	return Series{e.id, c.blocks[e.block][e.offset : e.offset+e.size : e.offset+e.size]}
 }
 
-// Lookup returns the id of the series with exactly these bytes.
-func (c *Catalog) Lookup(set []byte) (uint32, bool) {
+func (c *Catalog) find(set []byte) (position uint32, ok bool) {
 	hash, mask := labelset.Hash(set)>>32, uint64(len(c.table)-1)
 	for i := hash & mask; c.table[i] != 0; i = (i + 1) & mask {
-		if slot := c.table[i]; slot>>32 == hash {
-			if s := c.at(uint32(slot) - 1); bytes.Equal(s.Set, set) {
-				return s.ID, true
-			}
+		if slot := c.table[i]; slot>>32 == hash && bytes.Equal(c.at(uint32(slot)-1).Set, set) {
+			return uint32(slot) - 1, true
 		}
 	}
 	return 0, false
+}
+
+// Cursor looks series up one after another. A sender repeats its series in the
+// same order at every scrape, so a Cursor first tries the one that came next
+// last time, which spares a hash and a cache miss.
+type Cursor struct {
+	c    *Catalog
+	last *entry
+}
+
+// Cursor returns a Cursor that is valid until the catalog grows. Any number may
+// be in use at once.
+func (c *Catalog) Cursor() Cursor { return Cursor{c: c} }
+
+// Lookup returns the id of the series with exactly these bytes.
+func (k *Cursor) Lookup(set []byte) (uint32, bool) {
+	c := k.c
+	if k.last != nil {
+		if guess := atomic.LoadUint32(&k.last.successor); int(guess) < len(c.entries) && bytes.Equal(c.at(guess).Set, set) {
+			k.last = &c.entries[guess]
+			return k.last.id, true
+		}
+	}
+	position, ok := c.find(set)
+	if !ok {
+		return 0, false
+	}
+	if k.last != nil {
+		atomic.StoreUint32(&k.last.successor, position)
+	}
+	k.last = &c.entries[position]
+	return k.last.id, true
 }
 
 // Range returns the series with ids in [from, to), ascending.
@@ -118,8 +151,7 @@ func (c *Catalog) Range(from, to uint32) []Series {
 }
 
 func (c *Catalog) search(id uint32) int {
-	i, _ := slices.BinarySearchFunc(c.entries, id, func(e entry, id uint32) int { return int(int64(e.id) - int64(id)) })
-	return i
+	return sort.Search(len(c.entries), func(i int) bool { return c.entries[i].id >= id })
 }
 
 // Names returns the label names in use, in no order.
