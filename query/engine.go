@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/prometheus/promql/parser"
 	sloggokit "github.com/tjhop/slog-gokit"
 
+	"github.com/redband-tsdb/redband/query/internal/pipe"
 	"github.com/redband-tsdb/redband/query/internal/window"
 	"github.com/redband-tsdb/redband/store"
 )
@@ -68,6 +69,9 @@ func (e *Engine) Instant(ctx context.Context, req Request) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	if pipe.Is(req.Query) {
+		return nil, done(badRequestf(`a pipe needs /api/v1/query_range: in an instant query write x{__pipe__="..."}`))
+	}
 	req.Start, req.Step = req.End, 0
 	result, err := e.runPromQL(ctx, req, false)
 	return result, done(err)
@@ -76,12 +80,7 @@ func (e *Engine) Instant(ctx context.Context, req Request) (*Result, error) {
 // rangePromQL answers PromQL at req.Step. With consolidate, bare selectors
 // consolidate however few their raw points. The caller holds a slot.
 func (e *Engine) rangePromQL(ctx context.Context, req Request, consolidate bool) (*Result, error) {
-	switch {
-	case req.End.Before(req.Start):
-		return nil, badRequestf("end timestamp must not be before start time")
-	case req.Step < time.Millisecond:
-		return nil, badRequestf("step %s is below the smallest, 1ms", req.Step)
-	case req.End.Sub(req.Start)/req.Step > maxSteps:
+	if req.End.Sub(req.Start)/req.Step > maxSteps {
 		return nil, badRequestf("exceeded maximum resolution of 11,000 points per timeseries. Try decreasing the query resolution (?step=XX)")
 	}
 	return e.runPromQL(ctx, req, consolidate)

@@ -86,6 +86,9 @@ func appendTimes(dst []int64, s promql.Series) []int64 {
 	return dst
 }
 
+// quickTotals is the most totals that aggregate works out, since it cannot be cancelled.
+const quickTotals = 1 << 22
+
 // total is one step of one group.
 type total struct{ count, value, low float64 }
 
@@ -98,6 +101,9 @@ func aggregate(node *parser.AggregateExpr, in promql.Matrix, at steps) (promql.M
 		return nil, false
 	}
 	out, members := groupSeries(node, in)
+	if len(out)*at.count > quickTotals {
+		return nil, false
+	}
 	totals := make([]total, at.count)
 	for g := range out {
 		clear(totals)

@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/redband-tsdb/redband/query/internal/window"
 	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store"
 )
 
 // task is the reading that one query does. It holds the query to the limits on
@@ -53,38 +55,41 @@ func (t *task) find(ctx context.Context, matchers []*labels.Matcher, grid window
 // fit plans the sources within the limits on points. They give up the same fine
 // bands, so that the two sides of a ratio stay comparable.
 func (t *task) fit(sources ...*source) error {
-	opts := &t.engine.opts
-	cost := func(finest int64) int64 {
-		points := t.planned
+	var bands []store.BandInfo
+	for _, s := range sources {
+		bands = append(bands, s.bands...)
+	}
+	slices.SortFunc(bands, func(a, b store.BandInfo) int { return cmp.Compare(a.Interval, b.Interval) })
+	bands = slices.CompactFunc(bands, func(a, b store.BandInfo) bool { return a.Interval == b.Interval })
+	return t.afford(bands, func(finest int64) (points int64) {
 		for _, s := range sources {
 			points += s.planFrom(finest)
 		}
 		return points
-	}
-	wanted := cost(rollup.Raw)
+	})
+}
+
+// afford holds a reading to the limits on points. cost plans it with no band
+// finer than the given one, and returns its points. The plan of its last call
+// is the one that stands. bands are finest first.
+func (t *task) afford(bands []store.BandInfo, cost func(finest int64) int64) error {
+	opts, before := &t.engine.opts, t.planned
+	wanted := before + cost(rollup.Raw)
 	if wanted <= opts.SoftPoints {
 		t.planned = wanted
 		return nil
 	}
-
-	var intervals []int64
-	for _, s := range sources {
-		for _, b := range s.bands {
-			intervals = append(intervals, b.Interval)
-		}
-	}
-	slices.Sort(intervals)
 	finest, points := rollup.Raw, wanted
-	for _, interval := range slices.Compact(intervals) {
+	for _, b := range bands {
 		// Exactness is not given up for a saving of less than a tenth.
-		if n := cost(interval); n < points-points/10 || n <= opts.HardPoints && points > opts.HardPoints {
-			finest, points = interval, n
+		if n := before + cost(b.Interval); n < points-points/10 || n <= opts.HardPoints && points > opts.HardPoints {
+			finest, points = b.Interval, n
 		}
 		if points <= opts.SoftPoints {
 			break
 		}
 	}
-	if t.planned = cost(finest); points > opts.HardPoints {
+	if t.planned = before + cost(finest); points > opts.HardPoints {
 		return t.overHardLimit(points)
 	}
 	if finest != rollup.Raw {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/prometheus/prometheus/model/histogram"
@@ -62,23 +63,31 @@ func (o *Oracle) Instant(query string, t int64) *promql.Result { return o.Range(
 
 // Queryable serves raw series from memory.
 func Queryable(series []Series) storage.Queryable {
-	series = slices.Clone(series)
-	slices.SortFunc(series, func(a, b Series) int { return labels.Compare(a.Labels, b.Labels) })
-	return storage.QueryableFunc(func(int64, int64) (storage.Querier, error) {
-		return querier{storage.NoopQuerier(), series}, nil
-	})
+	q := querier{Querier: storage.NoopQuerier()}
+	for _, s := range series {
+		q.series = append(q.series, listed{s.Labels, listSamples(s.Run)})
+	}
+	slices.SortFunc(q.series, func(a, b listed) int { return labels.Compare(a.labels, b.labels) })
+	return storage.QueryableFunc(func(int64, int64) (storage.Querier, error) { return q, nil })
+}
+
+type listed struct {
+	labels  labels.Labels
+	samples []chunks.Sample
 }
 
 type querier struct {
 	storage.Querier
-	series []Series
+	series []listed
 }
 
 func (q querier) Select(_ context.Context, _ bool, hints *storage.SelectHints, matchers ...*labels.Matcher) storage.SeriesSet {
 	set := &seriesSet{SeriesSet: storage.NoopSeriesSet()}
 	for _, s := range q.series {
-		if !slices.ContainsFunc(matchers, func(m *labels.Matcher) bool { return !m.Matches(s.Labels.Get(m.Name)) }) {
-			set.rest = append(set.rest, storage.NewListSeries(s.Labels, listSamples(s.Slice(hints.Start, hints.End+1))))
+		if !slices.ContainsFunc(matchers, func(m *labels.Matcher) bool { return !m.Matches(s.labels.Get(m.Name)) }) {
+			from := sort.Search(len(s.samples), func(i int) bool { return s.samples[i].T() >= hints.Start })
+			to := sort.Search(len(s.samples), func(i int) bool { return s.samples[i].T() > hints.End })
+			set.rest = append(set.rest, storage.NewListSeries(s.labels, s.samples[from:max(from, to)]))
 		}
 	}
 	return set
@@ -107,8 +116,16 @@ func listSamples(run rollup.Run) []chunks.Sample {
 		for _, s := range part.Samples {
 			out = append(out, sample{t: s.T, f: s.V})
 		}
+		var before *histogram.FloatHistogram
 		for _, h := range part.Histograms {
-			out = append(out, sample{t: h.T, h: h.ToFloat()})
+			// Prometheus's storage tells the engine which histograms follow no reset.
+			f := h.ToFloat()
+			if before != nil && f.CounterResetHint == histogram.UnknownCounterReset && !h.Stale() && !f.DetectReset(before) {
+				f.CounterResetHint = histogram.NotCounterReset
+			}
+			if out, before = append(out, sample{t: h.T, h: f}), f; h.Stale() {
+				before = nil
+			}
 		}
 	}
 	return out

@@ -218,7 +218,9 @@ func (c *Call) change(w *Window, divisor float64) (Value, bool) {
 
 func resetsOfEither(c *Call, w *Window) (Value, bool) {
 	return c.countEvents(w, func(p *rollup.Span) int64 { return p.Resets },
-		func(_ *rollup.Histogram, before, cur *histogram.FloatHistogram) int64 { return oneIf(cur.DetectReset(before)) })
+		func(_ *rollup.Histogram, before, cur *histogram.FloatHistogram) int64 {
+			return oneIf(cur.DetectReset(before))
+		})
 }
 
 func changesOfEither(c *Call, w *Window) (Value, bool) {

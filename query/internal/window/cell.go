@@ -25,7 +25,8 @@ func (c *cell) merge(q *rollup.Span, shrunk float64, fields rollup.Fields) {
 	case q.Count == 0:
 		return
 	case c.Count == 0:
-		c.Span, c.shrunk = *q, shrunk
+		c.Span = *q
+		c.shrunk = shrunk
 		return
 	}
 	c.shrunk += shrunk

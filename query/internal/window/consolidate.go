@@ -111,6 +111,9 @@ type Choice struct {
 	// only where Prometheus would have one, so that a series and its
 	// replacement are never both counted.
 	Default bool
+	// LooksBack gives a step without samples the value that Prometheus would, so
+	// that a step shorter than the scrape interval leaves no gaps.
+	LooksBack bool
 }
 
 // Choose picks the rollup of a selector without RollupLabel. enclosing is the
@@ -119,13 +122,15 @@ type Choice struct {
 func Choose(enclosing string, configured Rollup, counter func() bool) Choice {
 	switch around := Rollup(enclosing); {
 	case configured != Last && (around == Min || around == Max):
-		return Choice{Rollup: around}
+		return Choice{Rollup: around, LooksBack: true}
+	case configured == Sum, configured == Count:
+		return Choice{Rollup: configured} // To repeat a sample would count it twice.
 	case configured != "":
-		return Choice{Rollup: configured, Default: configured != Sum && configured != Count}
+		return Choice{Rollup: configured, Default: true, LooksBack: true}
 	case counter():
-		return Choice{Rollup: Max, Default: true}
+		return Choice{Rollup: Max, Default: true, LooksBack: true}
 	}
-	return Choice{Rollup: Avg, Default: true}
+	return Choice{Rollup: Avg, Default: true, LooksBack: true}
 }
 
 // Consolidate returns a bare selector's point for a window of one step, from a
@@ -133,13 +138,12 @@ func Choose(enclosing string, configured Rollup, counter func() bool) Choice {
 // Window.Band. call is that of the rollup's Function.
 func (c Choice) Consolidate(call *Call, w *Window) (v Value, band int64, ok bool) {
 	l := &w.Latest
+	// Histograms have no order, and most are counters, whose newest is their largest.
+	newest := len(w.Histograms) > 0 && (c.Default || c.Rollup == Min || c.Rollup == Max)
 	switch {
 	case c.Default && !l.Present:
 		return v, l.Band, false
-	case c.Rollup == Sum || c.Rollup == Count:
-		// To repeat a sample would count it twice.
-	case c.Rollup == Last, w.Empty(), len(w.Histograms) > 0 && (c.Default || c.Rollup != Avg):
-		// Histograms have no order, and most are counters, whose newest is their largest.
+	case c.Rollup == Last, newest, c.LooksBack && w.Empty():
 		if v.F = l.F; l.Present && l.H != nil {
 			v = Value{H: l.H.ToFloat()}
 		}

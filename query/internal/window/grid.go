@@ -65,6 +65,23 @@ func (g Grid) nextEdge(t int64, which Edges) int64 {
 	return edge
 }
 
+// edgeCursor is nextEdge for one edge of every window and times that only grow.
+// It saves a division for each item.
+type edgeCursor struct{ at, step, last int64 }
+
+func (c *edgeCursor) seek(t int64) int64 {
+	switch behind := t - c.at; {
+	case t <= c.at:
+	case t > c.last:
+		c.at = math.MaxInt64
+	case behind <= c.step:
+		c.at += c.step
+	default:
+		c.at += rollup.AlignUp(behind, c.step)
+	}
+	return c.at
+}
+
 // Edges says which edges of a window can change an answer by cutting a span.
 type Edges uint8
 

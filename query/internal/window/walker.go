@@ -2,6 +2,7 @@ package window
 
 import (
 	"math"
+	"slices"
 
 	"github.com/prometheus/prometheus/promql"
 
@@ -72,8 +73,9 @@ type Walker struct {
 	// What the current window overlaps in each list.
 	inCells, inPoints, inHistograms, inStale cursor
 
-	edge int64 // First edge at or after the newest item's start.
-	open bool  // The newest cell can take items up to edge.
+	starts, ends edgeCursor
+	edge         int64 // First edge at or after the newest item's start.
+	open         bool  // The newest cell can take items up to edge.
 
 	slider         slider
 	window         Window
@@ -93,6 +95,8 @@ func (w *Walker) Reset(g Grid, need Need, visit func(*Window)) {
 	w.cells, w.points, w.histograms, w.bands, w.stale = w.cells[:0], w.points[:0], w.histograms[:0], w.bands[:0], w.stale[:0]
 	w.inCells, w.inPoints, w.inHistograms, w.inStale = cursor{}, cursor{}, cursor{}, cursor{}
 	w.edge, w.open = math.MinInt64, false
+	w.ends = edgeCursor{at: g.Start, step: g.Step, last: g.End(g.Count - 1)}
+	w.starts = edgeCursor{at: w.ends.at - g.Range, step: g.Step, last: w.ends.last - g.Range}
 	w.window = Window{}
 	w.slider.forget()
 }
@@ -183,7 +187,7 @@ func shrunkSum(sum float64, samples []rollup.Sample) float64 {
 // seek closes the open cell if an edge lies before t.
 func (w *Walker) seek(t int64) {
 	if t > w.edge {
-		w.edge, w.open = w.grid.nextEdge(t, BothEdges), false
+		w.edge, w.open = min(w.starts.seek(t), w.ends.seek(t)), false
 	}
 }
 
@@ -194,7 +198,12 @@ func (w *Walker) addSpan(band int64, p *rollup.Span, shrunk float64) {
 		w.cells[len(w.cells)-1].merge(p, shrunk, w.need.Fields)
 		return
 	}
-	w.cells, w.open = append(w.cells, cell{Span: *p, shrunk: shrunk, band: band}), whole
+	// Filled in place: to append a literal would copy the span twice.
+	n := len(w.cells)
+	w.cells, w.open = slices.Grow(w.cells, 1)[:n+1], whole
+	c := &w.cells[n]
+	c.Span = *p
+	c.shrunk, c.band = shrunk, band
 }
 
 // visitUpTo visits the windows that end at or before t.
@@ -234,7 +243,14 @@ func (w *Walker) advance(start, end int64) {
 	for c.from < c.to && w.cells[c.from].LastT <= start {
 		c.from++
 	}
-	for c = &w.inPoints; c.to < len(w.points) && w.points[c.to].T <= end; {
+	if len(w.points)+len(w.histograms)+len(w.stale) > 0 {
+		w.advanceSingles(start, end)
+	}
+}
+
+func (w *Walker) advanceSingles(start, end int64) {
+	c := &w.inPoints
+	for c.to < len(w.points) && w.points[c.to].T <= end {
 		c.to++
 	}
 	for c.from < c.to && w.points[c.from].T <= start {
