@@ -13,7 +13,7 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 )
 
-// ErrTooManyPoints says that fills would make more points than Run may hold.
+// ErrTooManyPoints says that the stages would make more than Run may hold.
 var ErrTooManyPoints = errors.New("too many points")
 
 // Series is what flows through a pipe. Its points are in time order.
@@ -33,7 +33,11 @@ type flow struct {
 	// last is the latest buckets stage, whose rules the aggregators follow.
 	last      buckets
 	maxPoints int64
+	// labelBytes is what parse stages have added. It counts against maxPoints.
+	labelBytes int64
 }
+
+const pointBytes = 16
 
 // Run takes the series of the source, with the Head applied if it is a
 // selector, and returns the answer sorted by labels. It may change its input.
@@ -167,6 +171,10 @@ func (p split) apply(ctx context.Context, f *flow) error {
 		builder.Reset(s.Labels)
 		for j, name := range p.names {
 			builder.Set(name, parts[j+1])
+			f.labelBytes += int64(len(name) + len(parts[j+1]))
+		}
+		if f.labelBytes/pointBytes > f.maxPoints {
+			return fmt.Errorf("%w: the labels that parse adds take the memory of %d", ErrTooManyPoints, f.labelBytes/pointBytes)
 		}
 		f.series[i].Labels = builder.Labels()
 	}
