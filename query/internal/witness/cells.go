@@ -17,8 +17,9 @@ type cell struct {
 	// the floats if they were read in detail.
 	items rollup.Run
 
-	whole bool // As many samples are sent as there were.
-	again bool // It is read a second time, in detail.
+	whole    bool // As many samples are sent as there were.
+	eventful bool // Its floats may hide an event.
+	refined  bool // It has been read a second time, in detail.
 }
 
 func (c *cell) samples() int64 { return c.Count + window.Samples(c.items.Histograms) }

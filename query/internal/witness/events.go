@@ -9,6 +9,10 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 )
 
+// shortSpan is the most samples of an eventful span that are all sent in any
+// case, since that costs next to nothing.
+const shortSpan = 16
+
 // falls is also true beside a NaN, since to leave that out could bring a
 // higher and a lower sample together.
 func falls(before, v float64) bool { return v < before || math.IsNaN(v) != math.IsNaN(before) }
@@ -66,13 +70,15 @@ func (w *Ranged) sendEvents() {
 	var before *histogram.FloatHistogram
 	for i := range w.cells {
 		c := &w.cells[i]
-		w.scratch = w.appendFloats(w.scratch[:0], c, func(p *rollup.Span) bool { return c.whole || m.eventful(p) })
-		// Samples made up where the engine has its own must take the place of all of those.
-		all := c.whole || w.leftToEngine(c.LastT) && len(c.items.Spans) > 0
-		for k, s := range w.scratch {
-			end := k == 0 && opens[i] || k == len(w.scratch)-1 && closes[i]
-			floats.add(s, all || end, floats.begun && m.event(floats.last.V, s.V))
-		}
+		first, last := c.floats().Bounds()
+		w.eachFloats(c, func(samples []rollup.Sample, madeUp bool) {
+			// If the engine has a span's real samples, made-up ones must take the place of all or none.
+			all := c.whole || madeUp && (len(samples) <= shortSpan || w.leftToEngine(samples[0].T))
+			for _, s := range samples {
+				end := s.T == first && opens[i] || s.T == last && closes[i]
+				floats.add(s, all || end, floats.begun && m.event(floats.last.V, s.V))
+			}
+		})
 		hs := c.items.Histograms
 		if c.whole {
 			hs = w.appendHistograms(nil, c)

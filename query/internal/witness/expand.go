@@ -18,10 +18,14 @@ func beat(first, last, i, steps int64) int64 {
 	return first + int64(offset)
 }
 
-// steady reports whether p's samples seem to have come whole seconds apart,
-// with no jitter and no gap. Their timestamps are then known.
+// steady reports whether p's samples seem to have come at one of the usual
+// scrape intervals, with no jitter and no gap. Their timestamps are then known.
 func steady(p *rollup.Span) bool {
-	return p.Count < 2 || (p.LastT-p.FirstT)%((p.Count-1)*second) == 0
+	if p.Count <= 2 {
+		return true
+	}
+	interval := (p.LastT - p.FirstT) / (p.Count - 1)
+	return (p.LastT-p.FirstT)%((p.Count-1)*second) == 0 && (minute%interval == 0 || interval%minute == 0)
 }
 
 // appendEnds appends the samples of p that a band keeps as they were.

@@ -54,6 +54,7 @@ type Request struct {
 type Layout struct {
 	Intervals []int64 // Of the bands, ascending.
 	RawFrom   int64   // Raw data before this time may have expired.
+	Now       int64
 }
 
 // Source reads one series in time order: by the plan that is given, or with nil

@@ -118,12 +118,13 @@ func newest(c *cell) rollup.Run {
 // sendAll sends every sample, real or made up.
 func (w *Ranged) sendAll() {
 	for i := range w.cells {
+		w.cells[i].whole = true
 		w.sendWhole(&w.cells[i])
 	}
 }
 
 func (w *Ranged) sendWhole(c *cell) {
-	w.out.Samples = w.appendFloats(w.out.Samples, c, func(*rollup.Span) bool { return true })
+	w.eachFloats(c, func(samples []rollup.Sample, _ bool) { w.out.Samples = append(w.out.Samples, samples...) })
 	w.out.Histograms = w.appendHistograms(w.out.Histograms, c)
 }
 
@@ -144,22 +145,24 @@ func (w *Ranged) sendLastTwo() {
 	}
 }
 
-// appendFloats appends the floats of c. Of a span it gives the two ends, unless
-// wanted asks for all its samples.
-func (w *Ranged) appendFloats(dst []rollup.Sample, c *cell, wanted func(*rollup.Span) bool) []rollup.Sample {
+// eachFloats visits the floats of c in order. Of a span it gives the two ends,
+// unless the cell is whole or the span eventful: then it makes up the others.
+func (w *Ranged) eachFloats(c *cell, visit func(samples []rollup.Sample, madeUp bool)) {
 	run := c.floats()
 	for part := run.Leading(w.until + 1); part.Len() > 0; part = run.Leading(w.until + 1) {
-		dst = append(dst, part.Samples...)
+		visit(part.Samples, false)
 		for i := range part.Spans {
+			p := &part.Spans[i]
 			// Made-up samples coincide with the engine's own only if those were on a steady beat.
-			if p := &part.Spans[i]; wanted(p) && (!w.leftToEngine(p.FirstT) || steady(p)) {
-				dst = w.expand(dst, p)
+			makeUp := (c.whole || w.method.eventful(p)) && (!w.leftToEngine(p.FirstT) || steady(p))
+			if makeUp {
+				w.scratch = w.expand(w.scratch[:0], p)
 			} else {
-				dst = appendEnds(dst, p)
+				w.scratch = appendEnds(w.scratch[:0], p)
 			}
+			visit(w.scratch, makeUp)
 		}
 	}
-	return dst
 }
 
 // appendHistograms appends the histograms of c, and what stands for those that a band left out.

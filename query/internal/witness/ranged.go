@@ -33,9 +33,12 @@ type Ranged struct {
 	sharedFrom int64
 	trusted    bool
 
-	cells   []cell // Of the current series, without the empty ones.
+	// The current series.
+	source  Source
+	err     error
+	cells   []cell // Without the empty ones.
 	out     rollup.Run
-	made    int64 // Samples made up for the current series.
+	made    int64 // Samples made up.
 	scratch []rollup.Sample
 	walker  window.Walker
 }
@@ -52,7 +55,7 @@ func NewRanged(r Request, layout Layout, limit int64) *Ranged {
 	}
 	w := &Ranged{
 		method: methodFor(r.Func), limit: limit, bucket: bucket, until: r.Until, rawFrom: layout.RawFrom,
-		sharedFrom: rollup.AlignDown(r.Until-r.Overlap, bucket), trusted: r.Until < r.End,
+		sharedFrom: rollup.AlignDown(min(r.Until, layout.Now)-r.Overlap, bucket), trusted: r.Until < r.End,
 	}
 	// Inside a subquery the steps are multiples of Step, wherever the hints
 	// start. Nothing tells the two cases apart, so the witnesses serve both.
@@ -79,8 +82,9 @@ func (w *Ranged) cut(ends []int64, reach int64) {
 	from, to := ends[0]-reach, ends[len(ends)-1]
 	var own []int64
 	if w.method.additive {
-		// A sample right at the start of the overlap is shared as well.
-		w.sharedFrom--
+		if w.trusted {
+			w.sharedFrom-- // The engine's first block begins with the sample on the boundary.
+		}
 		own = append(own, w.sharedFrom, rollup.AlignUp(w.until, bucket))
 	}
 	if w.method.eventful != nil {
@@ -130,7 +134,7 @@ func (w *Ranged) Series(source Source) (rollup.Run, error) {
 	if len(w.windows) == 0 {
 		return w.out, nil
 	}
-	w.made = 0
+	w.source, w.err, w.made = source, nil, 0
 	clear(w.cells)
 	first := collector{Ranged: w, into: w.cells[:0], detailed: w.method.need.Samples > 0}
 	err := source(nil, first.add)
@@ -141,19 +145,17 @@ func (w *Ranged) Series(source Source) (rollup.Run, error) {
 		slices.ContainsFunc(w.cells, func(c cell) bool { return len(c.items.Histograms) > 0 })
 	if !first.detailed {
 		w.mark(mixed)
-		if err := w.refine(source); err != nil {
-			return w.out, err
-		}
+		w.refine()
 	}
 	if mixed && !w.method.selective {
 		w.sendAll()
 	} else {
 		w.method.send(w)
 	}
-	if w.made > w.limit {
-		return w.out, ErrTooMany
+	if w.err == nil && w.made > w.limit {
+		w.err = ErrTooMany
 	}
-	return w.out, nil
+	return w.out, w.err
 }
 
 // mark decides which cells are sent whole, and which are read again.
@@ -167,7 +169,7 @@ func (w *Ranged) mark(mixed bool) {
 		_, last := c.bounds()
 		shared := w.edges[c.index] >= w.sharedFrom && (w.trusted || last >= w.rawFrom)
 		c.whole = mixed || m.whole != nil && m.whole(c) || m.additive && shared
-		c.again = m.eventful != nil && c.Count > 2 && m.eventful(&c.Span)
+		c.eventful = m.eventful != nil && c.Count > 2 && m.eventful(&c.Span)
 	}
 	if m.extrapolates {
 		w.markExtrapolated()
@@ -175,33 +177,32 @@ func (w *Ranged) mark(mixed bool) {
 }
 
 // refine reads the marked cells again, from the finest data that is kept.
-func (w *Ranged) refine(source Source) error {
-	var plan []window.Stretch
+func (w *Ranged) refine() {
+	var (
+		plan   []window.Stretch
+		marked []*cell
+	)
 	for i := range w.cells {
 		c := &w.cells[i]
-		first, _ := c.bounds()
-		if c.again = (c.again || c.whole && c.samples() > 1) && first <= w.until; c.again {
+		if first, _ := c.bounds(); !c.refined && first <= w.until && (c.eventful || c.whole && c.samples() > 1) {
 			plan = extend(plan, window.Stretch{From: w.edges[c.index] + 1, To: w.edges[c.index+1] + 1, Interval: rollup.Raw})
+			marked = append(marked, c)
 		}
 	}
-	if len(plan) == 0 {
-		return nil
+	if len(plan) == 0 || w.err != nil {
+		return
 	}
 	again := collector{Ranged: w, detailed: true}
-	if err := source(plan, again.add); err != nil {
-		return err
-	}
+	w.err = w.source(plan, again.add)
 	found := again.into
-	for i := range w.cells {
-		c := &w.cells[i]
+	for _, c := range marked {
 		for len(found) > 0 && found[0].index < c.index {
 			found = found[1:]
 		}
-		if c.again && len(found) > 0 && found[0].index == c.index {
+		if c.refined = true; len(found) > 0 && found[0].index == c.index {
 			c.items = found[0].items
 		}
 	}
-	return nil
 }
 
 // rows calls visit for each window that has data, with its bounds (start, end]

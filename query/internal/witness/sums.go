@@ -70,9 +70,14 @@ func (w *Ranged) proportions() []int64 {
 
 // sendInProportion sends for each cell samples that have its mean and variance.
 func (w *Ranged) sendInProportion() {
-	for i, n := range w.proportions() {
+	counts := w.proportions()
+	for i, n := range counts {
+		w.cells[i].whole = w.cells[i].whole || n == w.cells[i].Count
+	}
+	w.refine()
+	for i, n := range counts {
 		switch c := &w.cells[i]; {
-		case c.whole || n == c.Count:
+		case c.whole:
 			w.sendWhole(c)
 		case w.afford(n):
 			w.sendBeside(&c.Span, w.moments(&c.Span, n)...)
@@ -89,6 +94,10 @@ func (w *Ranged) sendBeside(p *rollup.Span, values ...float64) {
 	}
 }
 
+// fewRealSamples is about three days of a series. Up to there real samples are
+// worth their room, since they are right whatever the engine holds itself.
+const fewRealSamples = 1 << 14
+
 // sendAverages keeps the cells' proportions where that takes few samples. One
 // odd count among overlapping windows would make it take them all, so it then
 // tries one sample for each cell, with values that make every window come out right.
@@ -99,7 +108,7 @@ func (w *Ranged) sendAverages() {
 			total += n
 		}
 	}
-	if total <= 2*int64(len(w.cells)) {
+	if total <= 2*int64(len(w.cells)) || total <= fewRealSamples && w.cells[0].FirstT >= w.rawFrom {
 		w.sendInProportion()
 		return
 	}
