@@ -246,6 +246,46 @@ func TestInputsThatBrokeOtherStores(t *testing.T) {
 	require.InEpsilonSlice(t, slices.Repeat([]float64{1}, 721), a.only(`rate(clock[75s])`, 30*minute, 234*minute, 17*qt.Second), 1e-6)
 }
 
+// Off the edges of the buckets, an answer is the truth or has a warning. It
+// lacks none of the truth's points, and a rate stays within the truth's bounds.
+func TestRandomEstimatesAreNeverEmptyOrASpike(t *testing.T) {
+	t.Parallel()
+	const end = midnight + 6*qt.Hour
+	rng := rand.New(rand.NewPCG(8, 8))
+	series := awkward(rng, end)
+	oracle := qt.NewOracle(series)
+	functions := append(slices.DeleteFunc(slices.Clone(qt.ExactFunctions), func(f string) bool { return f == "absent_over_time" }), "irate", "idelta", "deriv")
+	for _, now := range []int64{minuteKept, hourKept} {
+		a := loadAsker(t, now, series...)
+		for range 150 {
+			function, metric := functions[rng.IntN(len(functions))], []string{"g", "c_total", "h", "nhcb"}[rng.IntN(4)]
+			if rng.IntN(3) == 0 {
+				function, metric = "rate", "c_total"
+			}
+			query := fmt.Sprintf("%s(%s[%ds])", function, metric, 1+rng.IntN(30<<rng.IntN(9)))
+			start, step := midnight+rng.Int64N(qt.Hour), 3*qt.Minute+rng.Int64N(20*qt.Minute)
+			got, want := a.ask(query, start, end, step), oracle.Range(query, start, end, step).Value
+			if got.Plan.Exact {
+				require.Empty(t, qt.Diff(want, got.Value), query)
+				continue
+			}
+			require.Contains(t, fmt.Sprint(got.Warnings.AsErrors()), "is estimated from", query)
+			points := qt.Points(got.Value)
+			for at := range qt.Points(want) {
+				_, found := points[at]
+				require.True(t, found, "%s lacks %v", query, at)
+			}
+			for at, p := range points {
+				require.False(t, math.IsNaN(p.F) || math.IsInf(p.F, 0), "%s at %v", query, at)
+				if metric == "c_total" && (function == "rate" || function == "irate") {
+					// No counter grows by more than 10 between scrapes, which are at least 13 s apart.
+					require.True(t, p.F >= 0 && p.F < 1, "%s is %v at %v", query, p.F, at)
+				}
+			}
+		}
+	}
+}
+
 func TestEstimatesNameTheirBand(t *testing.T) {
 	t.Parallel()
 	series := awkward(rand.New(rand.NewPCG(5, 5)), midnight+4*qt.Hour)

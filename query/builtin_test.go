@@ -83,6 +83,7 @@ type suiteStorage struct {
 	asker
 	passOn *regexp.Regexp
 	batch  store.Batch
+	stored storage.Queryable // Nil until it is read after a commit.
 }
 
 func (s *suiteStorage) Close() error { return s.db.Close() }
@@ -107,6 +108,7 @@ func (s *suiteStorage) Rollback() error {
 
 func (s *suiteStorage) Commit() error {
 	defer s.batch.Reset()
+	s.stored = nil
 	if _, err := s.db.Write(s.Context(), &s.batch); err != nil {
 		return err
 	}
@@ -115,6 +117,9 @@ func (s *suiteStorage) Commit() error {
 
 // Querier reads all raw data back.
 func (s *suiteStorage) Querier(start, end int64) (storage.Querier, error) {
+	if s.stored != nil {
+		return s.stored.Querier(start, end)
+	}
 	const from, to = math.MinInt64 / 2, math.MaxInt64 / 2
 	sel, err := s.db.Select(s.Context(), from, to, labels.MustNewMatcher(labels.MatchRegexp, "__name__", ".+"))
 	if err != nil {
@@ -131,7 +136,8 @@ func (s *suiteStorage) Querier(start, end int64) (storage.Querier, error) {
 			return nil, err
 		}
 	}
-	return qt.Queryable(series).Querier(start, end)
+	s.stored = qt.Queryable(series)
+	return s.stored.Querier(start, end)
 }
 
 type suiteEngine struct {

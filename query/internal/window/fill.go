@@ -76,22 +76,26 @@ func (w *Walker) fewest() int64 {
 	return 1
 }
 
-// tooShort reports whether a window with n samples on a beat lacks some only
-// because it is short. The real samples may have come in bursts, so it must not
-// be left without an answer.
-func (w *Walker) tooShort(b beat, n int64) bool {
-	return n < w.fewest() && float64(w.grid.Range) < float64(w.fewest())*math.Ceil(b.spacing())
+// lacks reports whether a window with n samples on a beat has too few for an
+// answer, although the real samples, which may have come in bursts, could have
+// given one. It must then take the nearest, and lacks sets Sparse if need be.
+func (w *Walker) lacks(win *Window, b beat, n int64) bool {
+	if n >= w.fewest() {
+		return false
+	}
+	win.Sparse = float64(w.grid.Range) < float64(w.fewest())*math.Ceil(b.spacing())
+	return win.Sparse || float64(min(win.End, b.last)-max(win.Start, b.first)) > b.spacing()/4
 }
 
-// widen gives a window that is too short the nearest samples of a cut cell.
+// widen gives a window that lacks samples the nearest of a cut cell.
 func (w *Walker) widen(win *Window, c *cell) {
 	b := beat{c.FirstT, c.LastT, c.Count - 1}
 	if c.FirstT <= win.Start && c.LastT > win.End {
 		win.Weight = min(1, float64(w.grid.Range)/b.spacing())
 	}
-	if w.tooShort(b, win.Count) {
+	if w.lacks(win, b, win.Count) {
 		curve := newCurve(&c.Span, w.need.Shape)
-		win.Span, win.Sparse = curve.part(b.around(win.End, w.fewest())), true
+		win.Span = curve.part(b.around(win.End, w.fewest()))
 		win.shrunk = win.Sum * shrink
 	}
 }
@@ -126,13 +130,13 @@ func (w *Walker) fillSamples(win *Window) {
 	for _, p := range points {
 		t.addPoint(p)
 	}
-	if c := &win.cells[len(win.cells)-1]; w.tooShort(beat{c.FirstT, c.LastT, c.Count - 1}, total) {
+	if c := &win.cells[len(win.cells)-1]; w.lacks(win, beat{c.FirstT, c.LastT, c.Count - 1}, total) {
 		curve := newCurve(&c.Span, w.need.Shape)
 		t.out = t.out[:0]
 		for i, j := curve.around(win.End, w.fewest()); i <= j; i++ {
 			t.out = append(t.out, promql.FPoint{T: curve.time(i), F: curve.trend(i)})
 		}
-		win.Band, win.Sparse = c.band, true
+		win.Band = c.band
 	}
 	win.Samples, w.madeFloats = t.out, t.out
 }

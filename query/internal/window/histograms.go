@@ -100,9 +100,9 @@ func (w *Walker) fillHistograms(win *Window) {
 			out = tail.appendPart(out, 0, tail.upTo(win.End)-1, w.need.Fields)
 		}
 	}
-	if win.Count == 0 && w.tooShort(head.beat, int64(len(out))) {
+	if win.Count == 0 && w.lacks(win, head.beat, int64(len(out))) {
 		i, j := head.around(win.End, w.fewest())
-		out, win.Sparse = head.appendPart(out[:0], i, j, w.need.Fields), true
+		out = head.appendPart(out[:0], i, j, w.need.Fields)
 	}
 	win.Histograms, w.madeHistograms = out, out
 }
