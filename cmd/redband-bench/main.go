@@ -1,0 +1,47 @@
+// Command redband-bench measures redband beside VictoriaMetrics and Prometheus.
+// It holds flags only: package bench does the work.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/alecthomas/kingpin/v2"
+
+	"github.com/redband-tsdb/redband/internal/bench"
+)
+
+func main() {
+	app := kingpin.New("redband-bench", "Measures redband beside VictoriaMetrics and Prometheus. Run it from the top of the checkout, on Linux.")
+	opts := bench.Options{Table: os.Stdout, Progress: os.Stderr}
+	run := app.Command("run", "Run the benchmark and print its table.").Default()
+	run.Flag("line", "Run only this line, one of "+strings.Join(bench.Lines(), ", ")+". May be repeated.").EnumsVar(&opts.Lines, bench.Lines()...)
+	run.Flag("grow", "Run redband alone, at one and at ten times this size, one of "+strings.Join(bench.Dimensions(), ", ")+". May be repeated.").
+		EnumsVar(&opts.Grow, bench.Dimensions()...)
+	run.Flag("scale", "Multiply the numbers of series by this.").Default("1").Float64Var(&opts.Scale)
+	run.Flag("quick", "Do little of everything: a check of the benchmark, not a measurement.").BoolVar(&opts.Quick)
+	run.Flag("plot", "Where to write the plot of query time against range.").Default("bin/query-time.svg").StringVar(&opts.Plot)
+	run.Flag("recording.short", "The short recording of real scrapes.").Default("internal/testenv/testdata/scrapes.jsonl.gz").StringVar(&opts.Short)
+	run.Flag("recording.long", "The long one, from which all other work takes its values.").Default("internal/bench/testdata/long.jsonl.gz").StringVar(&opts.Long)
+	run.Flag("dir", "Where the systems keep their data. It should be on a real disk.").Default("bin").StringVar(&opts.Dir)
+	run.Flag("redband", "The program to measure.").Default("bin/redband").StringVar(&opts.Redband)
+	run.Flag("victoria-metrics", "VictoriaMetrics, single node.").Default("victoria-metrics").StringVar(&opts.VictoriaMetrics)
+	run.Flag("prometheus", "Prometheus 3.").Default("prometheus").StringVar(&opts.Prometheus)
+
+	record := app.Command("record", "Write what a Prometheus has scraped as a recording, with label values that could name a host replaced.")
+	url := record.Flag("url", "The Prometheus.").Default("http://127.0.0.1:9090").String()
+	period := record.Flag("last", "How far back to go.").Default("4h").Duration()
+	file := record.Arg("file", "The recording to write, as gzipped JSON lines.").Required().String()
+
+	command := kingpin.MustParse(app.Parse(os.Args[1:]))
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if command == record.FullCommand() {
+		app.FatalIfError(bench.Record(ctx, *url, *period, *file), "")
+		return
+	}
+	app.FatalIfError(bench.Run(ctx, opts), "")
+}
