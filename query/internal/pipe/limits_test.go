@@ -106,7 +106,7 @@ func TestLimits(t *testing.T) {
 	})
 	t.Run("a pipe is no instant query", func(t *testing.T) {
 		_, err := a.Ask("/api/v1/query", url.Values{"query": {"m | sum"}})
-		requireRefused(t, err, http.StatusBadRequest, "parse error")
+		requireRefused(t, err, http.StatusBadRequest, "query_range")
 	})
 }
 
