@@ -29,6 +29,8 @@ test: bin/redis-server ## Get the programs that the tests need, and run them all
 lint: page-check ## Check the Go code, tests included, and the types of the page's script
 	@$(GET) $(LINT_PROGRAMS)
 	go vet ./...
+	@if go list -deps ./cmd/redband | grep -E '^(github.com/(aws|Azure)|cloud.google.com|google.golang.org/api|k8s.io)/'; then \
+		echo 'Cloud SDKs must stay out of the binary: `go mod why` finds the import that brought these.'; exit 1; fi
 	.tools/bin/golangci-lint run ./...
 
 chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, ROUNDS=n sets its length

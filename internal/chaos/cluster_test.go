@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -131,23 +132,26 @@ func (c *cluster) movePartition(random *rand.Rand) {
 	}
 }
 
-func (c *cluster) setNodeTimeout(ms string) {
-	for _, n := range c.nodes {
-		if n.Running() {
+// failOver kills or freezes a master, and waits until the cluster has promoted its replica. After meanwhile,
+// it brings the old master back, as a replica.
+func (c *cluster) failOver(i int, freeze bool, meanwhile func()) {
+	setNodeTimeout := func(ms string) {
+		for _, n := range slices.Delete(slices.Clone(c.nodes), i, i+1) {
 			n.do(c.t, "config", "set", "cluster-node-timeout", ms)
 		}
 	}
-}
-
-// failOver kills a master, and waits until the cluster has promoted its replica. After meanwhile, it brings
-// the old master back as a replica.
-func (c *cluster) failOver(i int, meanwhile func()) {
-	c.nodes[i].Kill()
-	c.setNodeTimeout("2000")
+	revive := c.nodes[i].Restart
+	if freeze {
+		c.nodes[i].Signal(syscall.SIGSTOP)
+		revive = func() { c.nodes[i].Signal(syscall.SIGCONT) }
+	} else {
+		c.nodes[i].Kill()
+	}
+	setNodeTimeout("2000")
 	testenv.Eventually(c.t, func() error { return c.nodes[masters+i].reports(c.t, "role:master") })
-	c.setNodeTimeout(calmTimeout)
+	setNodeTimeout(calmTimeout)
 	meanwhile()
-	c.nodes[i].Restart()
+	revive()
 	c.nodes[i], c.nodes[masters+i] = c.nodes[masters+i], c.nodes[i]
 	c.settle()
 }
@@ -172,9 +176,9 @@ func TestClusterReshardAndFailover(t *testing.T) {
 
 	// Only a write that waited for the replica is promised to survive its master.
 	l = startLoad(t, random, waiting)
-	for range *rounds {
+	for round := range *rounds {
 		l.progress(10 + random.IntN(10))
-		c.failOver(random.IntN(masters), func() {
+		c.failOver(random.IntN(masters), round%2 == 1, func() {
 			// No redirection from the dead node can tell redband where its slots went.
 			promoted, own := time.Now(), newLedger()
 			whenAvailable(t, func() error { return eager.Send(testenv.WriteRequest(own.batch(0)...)) })

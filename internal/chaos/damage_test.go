@@ -102,6 +102,13 @@ func TestDamageIsNamedAndNeverServed(t *testing.T) {
 		}
 	}
 
+	for _, head := range redis.Client.Keys(t.Context(), "redband:*:head").Val() {
+		value{key: head}.set(t, redis.Client, "")
+		require.ErrorContains(t, readBands(t.Context(), damaged, ledgers, false), head)
+		require.ErrorContains(t, onStore(t, damaged, verify), head)
+		restore()
+	}
+
 	// The same as a user meets it, with the catalogue loaded and no page cached yet.
 	server.Restart()
 	blocks := slices.DeleteFunc(slices.Clone(values), func(v value) bool { return v.field != "" })

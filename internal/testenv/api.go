@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"net/http"
 	"net/url"
@@ -29,7 +30,13 @@ type StatusError struct {
 
 func (e *StatusError) Error() string { return fmt.Sprintf("status %d: %s", e.Code, e.Body) }
 
-func successBody(response *http.Response, err error) ([]byte, error) {
+func (s *Server) call(method, path string, header http.Header, content []byte) ([]byte, error) {
+	request, err := http.NewRequest(method, s.URL+path, bytes.NewReader(content))
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(request.Header, header)
+	response, err := client.Do(request)
 	if err != nil {
 		return nil, err
 	}
@@ -46,12 +53,12 @@ func successBody(response *http.Response, err error) ([]byte, error) {
 
 // Get returns the body of a 2xx answer. Any other answer is a *StatusError.
 func (s *Server) Get(path string, params url.Values) ([]byte, error) {
-	return successBody(client.Get(s.URL + path + "?" + params.Encode()))
+	return s.call(http.MethodGet, path+"?"+params.Encode(), nil, nil)
 }
 
 // Post is like Get, and sends params as a form.
 func (s *Server) Post(path string, params url.Values) ([]byte, error) {
-	return successBody(client.PostForm(s.URL+path, params))
+	return s.call(http.MethodPost, path, http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}, []byte(params.Encode()))
 }
 
 // WriteRequest returns series as a remote write 1.0 request.
@@ -73,14 +80,11 @@ func (s *Server) Send(request *prompb.WriteRequest) error {
 	if err != nil {
 		return err
 	}
-	post, err := http.NewRequest(http.MethodPost, s.URL+"/api/v1/write", bytes.NewReader(snappy.Encode(nil, body)))
-	if err != nil {
-		return err
-	}
-	post.Header.Set("Content-Type", "application/x-protobuf")
-	post.Header.Set("Content-Encoding", "snappy")
-	post.Header.Set("X-Prometheus-Remote-Write-Version", "0.1.0")
-	_, err = successBody(client.Do(post))
+	_, err = s.call(http.MethodPost, "/api/v1/write", http.Header{
+		"Content-Type":                      {"application/x-protobuf"},
+		"Content-Encoding":                  {"snappy"},
+		"X-Prometheus-Remote-Write-Version": {"0.1.0"},
+	}, snappy.Encode(nil, body))
 	return err
 }
 
