@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	qt "github.com/redband-tsdb/redband/internal/querytest"
+	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store"
 )
@@ -361,6 +362,31 @@ func TestSeriesWithBandsOfTheirOwn(t *testing.T) {
 		require.Contains(t, strings.Join(notes(query, got), "\n"), "estimated from the 1d band")
 		for at, want := range qt.Points(qt.NewOracle(series).Range(query, midnight+qt.Hour, midnight+qt.Day, qt.Hour).Value) {
 			require.InEpsilon(t, want.F, qt.Points(got.Value)[at].F, 1e-4, query)
+		}
+	}
+}
+
+func TestRealScrapesEqualPrometheus(t *testing.T) {
+	t.Parallel()
+	var series []qt.Series
+	scrapes := testenv.Scrapes(t)
+	shift := midnight - rollup.AlignDown(scrapes[0].T[0], qt.Hour)
+	for i, s := range scrapes {
+		if i%5 != 0 && !strings.Contains(s.Labels.Get("__name__"), "time") {
+			continue
+		}
+		// Functions drop the name, which is all that tells some series apart.
+		one := qt.Series{Labels: named("real", "was", s.Labels.String())}
+		for j := range s.T {
+			one.Samples = append(one.Samples, rollup.Sample{T: s.T[j] + shift, V: s.V[j]})
+		}
+		series = append(series, one)
+	}
+	oracle := qt.NewOracle(series)
+	for now, unit := range map[int64]int64{rawKept: 250 * qt.Second, minuteKept: 4 * qt.Minute, hourKept: qt.Hour} {
+		a := loadAsker(t, now, series...)
+		for _, function := range qt.ExactFunctions {
+			a.agree(oracle, fmt.Sprintf("%s(real[%dms])", function, unit), midnight, midnight+3*qt.Hour, unit)
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/prometheus/util/annotations"
 
 	"github.com/redband-tsdb/redband/query/internal/window"
+	"github.com/redband-tsdb/redband/rollup"
 )
 
 // answerCall evaluates a range function.
@@ -46,6 +47,11 @@ func (ev *evaluation) applyToSeries(ctx context.Context, l *leaf) (promql.Matrix
 				return nil, err
 			}
 		}
+	}
+	// Prometheus's variance of a large, steady value is off by more than 1e-9.
+	// Where raw samples are read anyway, its own function rounds as it does.
+	if s := l.source; s.need.Fields&rollup.FieldVariance != 0 && s.onlyRaw() {
+		s.need.Samples = window.Every
 	}
 	var (
 		name   = l.call.Func.Name

@@ -66,6 +66,13 @@ func (s *source) planFrom(finest int64) int64 {
 	return s.points
 }
 
+// onlyRaw reports whether the plan reads nothing but raw data.
+func (s *source) onlyRaw() bool {
+	return !slices.ContainsFunc(s.plan, func(stretch store.Stretch) bool {
+		return stretch.Interval != rollup.Raw || stretch.From < s.bands[0].From
+	})
+}
+
 // reader returns a reader for one goroutine.
 func (s *source) reader() *reader {
 	r := &reader{source: s, pages: s.sel.NewReader(s.plan, s.fields)}

@@ -76,7 +76,7 @@ func (c *Call) Step(t int64, scalar float64) {
 func (c *Call) Apply(w *Window) (v Value, ok bool) {
 	switch {
 	case w.Empty():
-	case c.function.floats == nil:
+	case c.function.floats == nil, len(w.Samples) > 0:
 		v, ok = c.prometheus(c.name, w.Samples, c.convert(w.Histograms))
 	case len(w.Histograms) > 0:
 		v, ok = c.function.histograms(c, w)
