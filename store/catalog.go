@@ -33,8 +33,12 @@ func (p *partition) loadCatalog(ctx context.Context, h head, m *manifest.Manifes
 			return update, err
 		}
 	}
+	// Another catalogue may mean another database.
+	_, err := p.db.followMeta(ctx)
+	if errors.Is(err, errReplaced) || errors.Is(err, errRestoring) {
+		return catalogUpdate{}, unavailable("%w", err)
+	}
 	update := catalogUpdate{rebuilt: catalog.New()}
-	var err error
 	if update.nextID, err = p.readSeries(ctx, h, m, 0, 0, update.rebuilt.Add); err == nil && update.rebuilt.Sum() != h.catalogSum {
 		err = p.db.corrupt(p.keys.head, errors.New("the catalogue does not add up to its recorded sum"))
 	}

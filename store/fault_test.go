@@ -213,6 +213,19 @@ func TestOpenRefuses(t *testing.T) {
 	require.ErrorContains(t, err, "maxmemory-policy allkeys-lru")
 }
 
+func TestReplicaStopsWhenItsDatabaseIsReplaced(t *testing.T) {
+	t.Parallel()
+	source := newFixture(t, defaultBands, func(o *Options) { o.Partitions = 1 })
+	source.write(metric("x"), at(epoch, 1))
+	var file bytes.Buffer
+	require.NoError(t, source.Backup(source.ctx, &file))
+	f := source.replica(inNamespace("target"), func(o *Options) { o.Partitions = 2 })
+	require.NoError(t, Restore(f.ctx, f.opts, &file))
+	_, err := f.Write(f.ctx, numbered(0, 20, epoch))
+	require.ErrorIs(t, err, errReplaced)
+	require.ErrorIs(t, f.Run(f.ctx), errReplaced)
+}
+
 func TestRedisURLs(t *testing.T) {
 	t.Parallel()
 	options, _, err := RedisOptions{URL: "rediss+sentinel://app:p%40ss@a,[::1]:1/main/2?sentinel_password=s"}.parse()

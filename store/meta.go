@@ -24,6 +24,7 @@ const (
 
 var (
 	errNoDatabase = errors.New("there is no redband database")
+	errReplaced   = errors.New("the database was replaced by one with another number of partitions")
 	errRestoring  = errors.New("the database is being restored, or its restore was interrupted: run the restore to its end")
 )
 
@@ -113,7 +114,7 @@ func (db *DB) followMeta(ctx context.Context) (meta, error) {
 		return m, err
 	}
 	if m.partitions != len(db.partitions) {
-		return m, fmt.Errorf("the database was replaced by one with %d partitions, not %d: restart redband", m.partitions, len(db.partitions))
+		return m, fmt.Errorf("%w (%d, not %d): restart redband", errReplaced, m.partitions, len(db.partitions))
 	}
 	db.policy.CompareAndSwap(known, &m.policy)
 	return m, nil

@@ -18,10 +18,13 @@ const (
 )
 
 // Run compacts, rolls up and expires data until ctx ends, and then returns nil.
-// Any number of replicas may run it at once.
+// Any number of replicas may run it at once. It fails only if the database is
+// replaced by one that this DB cannot use, and must then be opened anew.
 func (db *DB) Run(ctx context.Context) error {
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	metadataTicker := time.NewTicker(metadataPeriod)
@@ -32,6 +35,8 @@ func (db *DB) Run(ctx context.Context) error {
 		switch {
 		case ctx.Err() != nil:
 			return nil
+		case errors.Is(err, errReplaced):
+			return err
 		case err != nil && err.Error() != failing:
 			failing = err.Error()
 			level.Warn(db.opts.Logger).Log("msg", "cannot check for compaction work", "err", err)

@@ -132,7 +132,10 @@ func (db *DB) pipelineOn(ctx context.Context, client redis.Cmdable, fill func(re
 	pipe := client.Pipeline()
 	fill(pipe)
 	start := time.Now()
-	cmds, err := pipe.Exec(ctx)
+	// The client's own timeouts apply to each of its attempts, and so add up.
+	bounded, cancel := context.WithTimeout(ctx, db.opts.Redis.Timeout)
+	defer cancel()
+	cmds, err := pipe.Exec(bounded)
 	db.metrics.roundTrips.Observe(time.Since(start).Seconds())
 	if err == nil {
 		return nil
@@ -167,6 +170,8 @@ func (db *DB) redisError(ctx context.Context, key string, err error) error {
 		return ctx.Err()
 	case redis.HasErrorPrefix(err, "WRONGTYPE"):
 		return &CorruptError{key, err}
+	case db.opts.Exclusive && redis.HasErrorPrefix(err, "NOREPLICAS"):
+		return unavailable("Redis is read-only, as the embedded one is while its disk is full: %v", err)
 	}
 	if deadline, ok := ctx.Deadline(); ok && !time.Now().Before(deadline) {
 		return context.DeadlineExceeded

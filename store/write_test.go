@@ -135,7 +135,7 @@ func TestFullLogTurnsWritersAway(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, defaultBands, func(o *Options) { o.Limits.MaxLogBytes = 200 })
 	f.writeBatch(numbered(0, 100, epoch))
-	f.DB.opts.Redis.Timeout = 20 * time.Millisecond
+	f.DB.opts.Redis.Timeout = time.Second
 	_, err := f.Write(f.ctx, numbered(0, 100, epoch+1))
 	require.ErrorIs(t, err, ErrUnavailable)
 	require.ErrorContains(t, err, "max-log-bytes limit of 200")
