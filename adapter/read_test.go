@@ -2,6 +2,7 @@ package adapter
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -188,4 +189,24 @@ func TestReadRefusesAnOversizedFrame(t *testing.T) {
 	encoder := chunkEncoder{w: httptest.NewRecorder(), maxFrameBytes: 10_000}
 	require.ErrorContains(t, encoder.add(0, series.Labels, series.Run), "over the limit of 10000 for a frame")
 	require.False(t, encoder.begun())
+}
+
+func TestReadStopsWhenCancelled(t *testing.T) {
+	t.Parallel()
+	engine, err := query.New(querytest.Load(t, "raw:2h", readEnd, noise(3, 1)...), query.Options{MaxConcurrency: 1})
+	require.NoError(t, err)
+	all := query.ReadQuery{End: readEnd, Matchers: []*labels.Matcher{labels.MustNewMatcher(labels.MatchEqual, "__name__", "noise")}}
+	for range 2 { // The second read needs the slot of the first.
+		ctx, cancel := context.WithCancel(t.Context())
+		sent := 0
+		_, err = engine.Read(ctx, query.ReadRequest{Queries: []query.ReadQuery{all, all}}, func(int, labels.Labels, rollup.Run) error {
+			sent++
+			cancel()
+			return nil
+		})
+		cancel()
+		code, _ := classify(err)
+		require.Equal(t, statusClientGone, code, err)
+		require.Equal(t, 1, sent)
+	}
 }

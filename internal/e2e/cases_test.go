@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/prometheus/prometheus/model/labels"
-	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -47,7 +46,6 @@ func TestFaultsOfOtherStores(t *testing.T) {
 		at(metric("gone"), 1, 15, querytest.Stale, 30),
 		at(metric("uneven"), 0, 10, 0, 20, 0, 30, 8, 3610, 0, 7210),
 		at(metric("paused"), 1, 10, 1, 7210),
-		at(metric("line", "id", "a"), 10, 0, 10, 600), at(metric("line", "id", "b"), 1, 300),
 		at(metric("named", "a", "b"), 1, 10), at(metric("named", "a", "abc"), 2, 10), at(metric("named"), 4, 10),
 		at(metric("named", "a", "1,b=2"), 8, 10), at(metric("named", "a", "1", "b", "2"), 16, 10),
 	}
@@ -124,7 +122,8 @@ func TestBareSelectors(t *testing.T) {
 	}{{"raw", rawKept, 10 * minute, 12345}, {"1m", minuteOnly, 2 * minute, minute}, {"1h", hourOnly, hour, 0}} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			engine := newReader(t, serve(t, c.bands, end+day, series...), "chunks", false).engine()
+			r := newReader(t, serve(t, c.bands, end+day, series...), "chunks", false)
+			engine := r.engine()
 			same := func(query, meaning string, first, last, step int64) {
 				t.Helper()
 				first, last = first+c.offset, last+c.offset
@@ -152,92 +151,45 @@ func TestBareSelectors(t *testing.T) {
 			for _, f := range []string{"sum", "count"} {
 				same(`g{__rollup__="`+f+`"} * 1`, f+`_over_time(g`+window+`)`, start, end+hour, c.step)
 			}
+
+			engine = r.engineWith(series, start+2*hour, false)
+			same(all, all, start+4*hour, start+7*hour, c.step)
+			same(`count(g)`, `count(g)`, start, end+hour, c.step)
 		})
 	}
 }
 
-// month returns thirty days of a gauge and a counter, scraped every 15 s.
-func month() []querytest.Series {
-	rng := rand.New(rand.NewPCG(*seed, 3))
-	var level, total float64
-	gauge := querytest.Regular(metric("g"), t0+4321, t0+30*day, 15*second, func(int64) float64 {
-		level = 0.99*level + rng.NormFloat64()
-		return math.Round(5000+100*level) / 100
-	})
-	counter := querytest.Regular(metric("c_total"), t0+4321, t0+30*day, 15*second, func(t int64) float64 {
-		if total += float64(rng.IntN(1000)); t%(7*day) < 15*second {
-			total = 0
-		}
-		return total
-	})
-	return []querytest.Series{gauge, counter}
-}
-
-func TestMonthTakesFewBytes(t *testing.T) {
+func TestPipes(t *testing.T) {
 	t.Parallel()
-	const end = t0 + 30*day
-	series := month()
-	truth := querytest.NewOracle(series)
-	site := serve(t, "raw:31d,1h:400d", end, series...)
-	for form := range forms {
-		r := newReader(t, site, form, false)
-		raw := map[string]int64{}
-		for i, name := range []string{"g", "c_total"} {
-			require.Equal(t, series[i].Samples, r.fetch(t, name, t0, end, nil)[0].Samples)
-			raw[name] = r.bytes.Swap(0)
-		}
-		for _, c := range []struct{ metric, query, meaning string }{
-			{"c_total", `sum(rate(c_total[1h]))`, ""},
-			{"g", `max(max_over_time(g[1h]))`, ""},
-			{"g", `avg(avg_over_time(g[1d]))`, ""},
-			{"g", `sum_over_time(g[1h])`, ""},
-			{"g", `stddev_over_time(g[1h])`, ""},
-			{"g", `g * 1`, `avg_over_time(g[1h])`},
-		} {
-			if c.meaning == "" {
-				c.meaning = c.query
-			}
-			got := answer(t, r.engine(), c.query, t0+hour, end, hour)
-			assert.Empty(t, querytest.Diff(answer(t, truth, c.meaning, t0+hour, end, hour), got), c.query)
-			saving := float64(raw[c.metric]) / float64(r.bytes.Swap(0))
-			t.Logf("%-8s%-28s%.0fx fewer bytes", form, c.query, saving)
-			assert.GreaterOrEqual(t, saving, 20.0, "%s as %s", c.query, form)
-		}
+	r := newReader(t, serve(t, rawKept, t0+day,
+		at(metric("line", "id", "a"), 10, 0, 10, 600), at(metric("line", "id", "b"), 1, 300),
+		at(metric("paused"), 1, 10, 2, 7210), querytest.Regular(metric("one"), t0, t0+3*hour, 15*second, constant(1)),
+	), "samples", false)
+	for selector, want := range map[string]querytest.Series{
+		`line{__pipe__="zimsum"}`:                  at(labels.EmptyLabels(), 10, 0, 1, 300, 10, 600),
+		`line{__pipe__="sum"}`:                     at(labels.EmptyLabels(), 10, 0, 11, 300, 10, 600),
+		`one{__pipe__="quantize to 1h using sum"}`: at(labels.EmptyLabels(), 240, 0, 240, 3600, 240, 7200),
+		`paused{__pipe__="quantize to 1h"}`:        at(labels.EmptyLabels(), 1, 0, 2, 7200),
+	} {
+		got := r.fetch(t, selector, t0, t0+3*hour-1, nil)
+		require.Len(t, got, 1, selector)
+		assert.Equal(t, want.Samples, got[0].Samples, selector)
 	}
+	filled := r.fetch(t, `paused{__pipe__="downsample 1h-sum-null"}`, t0, t0+3*hour-1, nil)[0].Samples
+	require.Len(t, filled, 3)
+	assert.True(t, filled[1].Stale())
 }
 
-func TestFewestWitnesses(t *testing.T) {
+// A client that writes its own hints seldom allows for a lookback.
+func TestRollupsForHintsMadeByHand(t *testing.T) {
 	t.Parallel()
-	const end = t0 + 10*hour
-	counter := querytest.Regular(metric("c_total"), t0+second, end, 15*second, func(t int64) float64 { return clock((t - t0) % (330 * minute)) })
-	r := newReader(t, serve(t, rawKept, end, counter), "samples", false)
-	for function, want := range map[string]int{"max_over_time": 10, "last_over_time": 10, "delta": 20, "rate": 22, "resets": 12, "irate": 20, "series": 0} {
-		got := r.fetch(t, "c_total", t0, end, &storage.SelectHints{Start: t0 + 1, End: end, Step: hour, Range: hour, Func: function})
-		require.Len(t, got, 1, function)
-		assert.Len(t, got[0].Samples, want, function)
-		if function != "max_over_time" {
-			assert.Subset(t, counter.Samples, got[0].Samples, "%s takes real samples only", function)
-		}
-	}
-}
-
-// A guess that lands between two of Prometheus's own samples of a counter looks
-// like a reset, and adds the counter's whole value to the rate.
-func TestGuessesStayOutOfTheOverlap(t *testing.T) {
-	t.Parallel()
-	const end = t0 + 12*hour
-	rng := rand.New(rand.NewPCG(*seed, 4))
-	total := 1e9
-	series := []querytest.Series{querytest.Regular(metric("c_total"), t0+3*second, end, 15*second, func(int64) float64 {
-		total += float64(rng.IntN(2) * 30)
-		return total
-	})}
-	for _, bands := range []string{minuteOnly, hourOnly} {
-		engine := newReader(t, serve(t, bands, end+day, series...), "chunks", false).engineWith(series, t0+4*hour, false)
-		rates := answer(t, engine, `rate(c_total[10m15s])`, t0+hour+7777, end, 37*second).(promql.Matrix)[0].Floats
-		require.Len(t, rates, int((11*hour-7777)/(37*second))+1)
-		for _, p := range rates {
-			require.InDelta(t, 1, p.F, 0.7, "%s at %d", bands, p.T)
+	const end = t0 + 3*hour
+	r := newReader(t, serve(t, minuteOnly, end+day, querytest.Regular(metric("one"), t0+second, end, 15*second, constant(1))), "samples", false)
+	for _, step := range []int64{minute, 10 * minute, hour} {
+		for _, bounds := range [][2]int64{{t0, end}, {t0 + 1, end}, {t0, end - 1}, {t0 + step - 5*minute + 1, end}} {
+			got := r.fetch(t, `one{__rollup__="count"}`, bounds[0], bounds[1], &storage.SelectHints{Start: bounds[0], End: bounds[1], Step: step})
+			want := slices.Repeat([]float64{float64(step / (15 * second))}, int(3*hour/step))
+			assert.Equal(t, want, plain(got...)[0].V, "step %d in %v", step, bounds)
 		}
 	}
 }

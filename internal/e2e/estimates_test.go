@@ -21,7 +21,9 @@ func TestEstimatesAreClose(t *testing.T) {
 	t.Parallel()
 	const end = t0 + day
 	rng := rand.New(rand.NewPCG(*seed, 7))
-	load := func(t int64) float64 { return 50 + 25*math.Sin(2*math.Pi*float64(t-t0)/float64(day)) + 2*rng.NormFloat64() }
+	load := func(t int64) float64 {
+		return 50 + 25*math.Sin(2*math.Pi*float64(t-t0)/float64(day)) + 2*rng.NormFloat64()
+	}
 	var total float64
 	series := []querytest.Series{
 		querytest.Regular(metric("g"), t0+4321, end, 15*second, load),

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -88,4 +89,41 @@ func TestSixtyDaysOfBackfill(t *testing.T) {
 	// One read across both joins.
 	from := end - 60*day
 	check(from, end, hour, &storage.SelectHints{Start: from + hour - 5*minute + 1, End: end, Step: hour})
+}
+
+func TestPairsRetriesAndLateSamples(t *testing.T) {
+	t.Parallel()
+	now := time.Now().UnixMilli()
+	start := now/hour*hour - 5*hour
+	redband := testenv.Redband(t, "--ha.replica-label=replica")
+	late := func(at int64, v float64) testenv.Series {
+		return testenv.Series{Labels: metric("late"), T: []int64{start + at*second}, V: []float64{v}}
+	}
+	redband.Write(late(10, 1), late(7210, 1))
+	redband.Compact()
+	for range 2 {
+		redband.Write(late(20, 5))
+		for i, replica := range []string{"a", "b"} {
+			// The second replica's samples arrive stamped later than the values that they hold.
+			behind := func(t int64) float64 { return clock(t) - float64(20*i) }
+			ls := metric("paired_total", "cluster", "lab", "replica", replica)
+			redband.Write(plain(querytest.Regular(ls, now-2*minute+int64(i)*7*second, now, 15*second, behind))...)
+		}
+	}
+	redband.Compact()
+	engine := newReader(t, redband.URL, "chunks", false).engine()
+	for _, c := range []struct {
+		query string
+		at    int64
+		want  float64
+	}{
+		{`sum_over_time(late[1h])`, start + hour, 6},
+		{`count_over_time(late[1h])`, start + hour, 2},
+		{`count_over_time(paired_total{replica="b"}[5m])`, now, 8},
+		{`resets(paired_total{replica="a"}[5m])`, now, 0},
+	} {
+		got := answer(t, engine, c.query, 0, c.at, 0).(promql.Vector)
+		require.Len(t, got, 1, c.query)
+		assert.InDelta(t, c.want, got[0].F, 0, c.query)
+	}
 }

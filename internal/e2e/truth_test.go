@@ -84,6 +84,16 @@ func TestWitnessesGiveTheTruth(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			site := serve(t, c.bands, c.now, series...)
+			// The hints of a subquery describe windows that cut buckets, though its own do not.
+			alone := newReader(t, site, "chunks", false).engine()
+			for _, function := range querytest.ExactFunctions {
+				for _, name := range []string{"g", "c_total", "h"} {
+					q, at := "last_over_time("+function+"("+name+"[2h])[1h:1h])", start+1234567
+					want, got := answer(t, truth, q, at, end, hour), answer(t, alone, q, at, end, hour)
+					assert.Empty(t, querytest.Diff(want, got), q)
+				}
+			}
+
 			rng := rand.New(rand.NewPCG(*seed, 1))
 			for _, own := range c.own {
 				for _, closed := range []bool{false, true} {

@@ -20,7 +20,8 @@ type Bare struct {
 	request  Request
 	rawFrom  int64
 	lookback int64         // The number of timestamps that a step looks back on.
-	asked    window.Rollup // Empty if the selector leaves it open.
+	asked    bool          // The selector names a rollup.
+	forced   window.Rollup // Of every series, or empty if each has its default.
 	// grids[0] holds the steps, as far as the hints tell. The others are the
 	// times at which the engine may look instead, and get Prometheus's own answer.
 	grids   []window.Grid
@@ -50,13 +51,20 @@ type sighting struct {
 // NewBare prepares for a request that is Evaluable and has no Range. asked is
 // the selector's rollup, if it names one.
 func NewBare(r Request, layout Layout, asked window.Rollup) *Bare {
-	b := &Bare{request: r, rawFrom: layout.RawFrom, asked: asked, calls: map[window.Rollup]*window.Call{}}
+	b := &Bare{request: r, rawFrom: layout.RawFrom, asked: asked != "", forced: asked, calls: map[window.Rollup]*window.Call{}}
 	last := min(r.End, r.Until)
 	if r.Step == 0 {
 		b.grids = []window.Grid{r.grid(last, last, last)}
 		r.Lookback = r.End - r.Start + 1 - r.reach(0)
 	} else {
-		b.grids = r.stepGrids(asked != "")
+		b.grids = r.stepGrids()
+	}
+	if r.Step == 0 || r.Func == "timestamp" || r.inSubquery() && asked == "" {
+		b.forced = window.Last
+	}
+	if asked != "" && r.Func == "" {
+		// Samples of another kind among the rollups would mislead a client that is no engine.
+		b.grids = b.grids[:min(1, len(b.grids))]
 	}
 	if last < r.End && len(b.grids) > 0 && r.Step > 0 && asked == "" {
 		// The engine's next step may still look back to here.
@@ -66,16 +74,11 @@ func NewBare(r Request, layout Layout, asked window.Rollup) *Bare {
 	for i := range b.grids {
 		b.grids[i].Range, b.grids[i].Lookback = 1, b.lookback
 	}
-	if len(b.grids) > 0 && !r.wantsLast() && asked != window.Last {
+	if len(b.grids) > 0 && b.forced != window.Last {
 		b.grids[0].Range = r.Step
 	}
 	b.walkers = make([]window.Walker, len(b.grids))
 	return b
-}
-
-// wantsLast reports whether only Prometheus's own answer makes sense.
-func (r Request) wantsLast() bool {
-	return r.Step == 0 || r.Func == "timestamp" || r.inSubquery()
 }
 
 func (r Request) inSubquery() bool {
@@ -86,26 +89,20 @@ func (r Request) inSubquery() bool {
 // stepGrids returns the grids on which the selector may be evaluated, the
 // likeliest first. The hints give the first step only by way of the lookback,
 // which they do not tell; a query often ends on a step; and a subquery steps on
-// multiples of Step.
-func (r Request) stepGrids(asked bool) []window.Grid {
+// multiples of Step. Each grid begins at Start, for a lookback that is shorter.
+func (r Request) stepGrids() []window.Grid {
 	first, last := r.First(), min(r.End, r.Until)
-	from := r.Start // A shorter lookback puts the first step earlier.
-	if asked && !r.LooksClosed() {
-		from = first
-	}
-	stated, ending, round := r.grid(first, from, last), r.grid(r.End, from, last), r.grid(0, from, last)
+	stated, ending, round := r.grid(first, r.Start, last), r.grid(r.End, r.Start, last), r.grid(0, r.Start, last)
 	onStep := func(t int64) bool { return t%r.Step == 0 }
 	switch {
 	case r.inSubquery():
 		return distinct(round, stated)
 	case onStep(r.End-first) || onStep(first):
-		ending = stated
-	case first%minute == 0 && (onStep(r.End) || onStep(r.Start)):
-		stated, round = round, stated
-	}
-	if asked && r.Func == "" {
-		// Samples of another kind among the rollups would mislead a client that is no engine.
-		return distinct(stated)
+		return distinct(stated, round)
+	case onStep(r.Start) && onStep(r.End+1):
+		return distinct(ending, round, stated)
+	case onStep(r.Start), first%minute == 0 && onStep(r.End):
+		return distinct(round, stated, ending)
 	}
 	return distinct(stated, round, ending)
 }
@@ -132,11 +129,8 @@ func needOf(g window.Grid, fields rollup.Fields) window.Need {
 // Series returns the witnesses of one series. They are valid until the next
 // call. choice is how to consolidate it if the selector does not say.
 func (b *Bare) Series(source Source, ls labels.Labels, choice window.Choice) (rollup.Run, error) {
-	switch {
-	case b.request.wantsLast():
-		choice = window.Choice{Rollup: window.Last}
-	case b.asked != "":
-		choice = window.Choice{Rollup: b.asked}
+	if b.forced != "" {
+		choice = window.Choice{Rollup: b.forced}
 	}
 	b.begin(ls, choice)
 	var points int64
@@ -154,7 +148,7 @@ func (b *Bare) Series(source Source, ls labels.Labels, choice window.Choice) (ro
 	for i := range b.walkers {
 		b.walkers[i].Finish()
 	}
-	short := b.asked == "" && points <= window.PlainPoints
+	short := !b.asked && points <= window.PlainPoints
 	if short && !isRaw(b.plain) && b.request.Start >= b.rawFrom {
 		b.plain.Reset()
 		whole := window.Stretch{From: b.request.Start, To: min(b.request.End, b.request.Until) + 1, Interval: rollup.Raw}

@@ -209,6 +209,15 @@ func (c *collector) addHistogram(h rollup.Histogram) {
 		c.appendHistograms(h)
 	case c.leftToEngine(before.T):
 		c.appendHistograms(alone(h))
+	case c.method.spread != nil:
+		if c.afford(h.Skipped) {
+			all := slices.Concat([]rollup.Histogram{before}, c.method.spread(before, h), []rollup.Histogram{h})
+			for i, steps := int64(1), h.Skipped+1; i <= steps; i++ {
+				made := alone(held(all, i, steps))
+				made.T = beat(before.T, h.T, i, steps)
+				c.appendHistograms(made)
+			}
+		}
 	default:
 		// The first part begins with the histogram before, which is there already.
 		for start, known := before.T-1, 1; start < h.T; start, known = edge, 0 {
@@ -242,7 +251,7 @@ func alone(h rollup.Histogram) rollup.Histogram {
 // those skipped between them.
 func (w *Ranged) clipHistograms(before, after rollup.Histogram, start, end int64) (part []rollup.Histogram) {
 	run := rollup.Run{Histograms: []rollup.Histogram{before, after}}
-	w.estimate(run, start, end, window.Need{Fields: w.method.need.Fields}, func(win *window.Window) {
+	w.estimate(run, start, end, window.Need{}, func(win *window.Window) {
 		part = slices.Clone(win.Histograms)
 	})
 	return part

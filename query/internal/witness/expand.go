@@ -47,11 +47,15 @@ func (w *Ranged) expand(dst []rollup.Sample, p *rollup.Span) []rollup.Sample {
 	n := min(max(p.Count, int64(len(values))), p.LastT-p.FirstT+1)
 	steps := max(n-1, 1)
 	for i := range n {
-		// With fewer values than samples, each is held for a while.
-		v := values[(2*i*int64(len(values)-1)+steps)/(2*steps)]
-		dst = append(dst, rollup.Sample{T: beat(p.FirstT, p.LastT, i, steps), V: v})
+		dst = append(dst, rollup.Sample{T: beat(p.FirstT, p.LastT, i, steps), V: held(values, i, steps)})
 	}
 	return dst
+}
+
+// held returns the value for sample i of 0 to steps. With fewer values than
+// samples, each is held for a while.
+func held[T any](values []T, i, steps int64) T {
+	return values[(2*i*int64(len(values)-1)+steps)/(2*steps)]
 }
 
 // line returns n values that go steadily from first to last.

@@ -16,7 +16,9 @@ type method struct {
 	// that begin and end as the span does if the function looks at that.
 	values func(*Ranged, *rollup.Span) []float64
 	// skipped returns what stands for the histograms left out before h.
-	skipped func(before, h rollup.Histogram) []rollup.Histogram
+	// spread takes the place of interpolation where an edge cuts them, if that
+	// would change the answer of a window that holds them all.
+	skipped, spread func(before, h rollup.Histogram) []rollup.Histogram
 
 	// selective: the answer is one sample's, so further samples do no harm.
 	selective bool
@@ -66,16 +68,16 @@ func methodFor(function string) method {
 		m.values, m.extrapolates = resetValues, false
 	case "changes":
 		m = method{
-			send: (*Ranged).sendEvents, values: changeValues, skipped: changeHistogram,
+			send: (*Ranged).sendEvents, values: changeValues, skipped: changeHistogram, spread: changeHistogram,
 			event: differs, eventful: func(p *rollup.Span) bool { return p.Changes > 0 },
 			whole: func(c *cell) bool { return len(c.items.Histograms) > 0 },
 		}
 	case "count_over_time":
 		m.send, m.values, m.whole = (*Ranged).sendCounts, lineValues, func(*cell) bool { return true }
 	case "sum_over_time":
-		m = method{send: (*Ranged).sendSums, values: momentValues, skipped: sumHistogram, additive: true}
+		m = method{send: (*Ranged).sendSums, values: momentValues, skipped: sumHistogram, spread: meanHistogram, additive: true}
 	case "avg_over_time":
-		m = method{send: (*Ranged).sendAverages, values: momentValues, skipped: meanHistogram, additive: true, whole: noMean}
+		m = method{send: (*Ranged).sendAverages, values: momentValues, skipped: meanHistogram, spread: meanHistogram, additive: true, whole: noMean}
 	case "stddev_over_time", "stdvar_over_time":
 		m = method{send: (*Ranged).sendInProportion, values: momentValues, skipped: repeatHistogram, additive: true, whole: noMean}
 	case "irate", "idelta":

@@ -25,6 +25,7 @@ type Ranged struct {
 	edges   []int64  // Cell i is (edges[i], edges[i+1]].
 	covered []bool   // Whether a window holds cell i.
 	windows []extent // Of cell indexes, in order.
+	mayCut  bool     // An edge may fall inside a span.
 
 	bucket         int64 // Interval of the coarsest band.
 	until, rawFrom int64
@@ -65,6 +66,9 @@ func NewRanged(r Request, layout Layout, limit int64) *Ranged {
 	for i := range w.grids {
 		g := &w.grids[i]
 		g.Range = r.reach(r.Range)
+		w.mayCut = w.mayCut || slices.ContainsFunc(layout.Intervals, func(interval int64) bool {
+			return !window.Tiles(*g, window.Need{}, interval) || !rollup.Tiles(interval, bucket)
+		})
 		for k := range g.Count {
 			ends = append(ends, g.End(k))
 		}
@@ -124,8 +128,7 @@ func (w *Ranged) Readings() []Reading {
 
 // Fields returns the parts of a span to read.
 func (w *Ranged) Fields() rollup.Fields {
-	exact := !slices.ContainsFunc(w.grids, func(g window.Grid) bool { return !window.Tiles(g, window.Need{}, w.bucket) })
-	return w.method.need.Decode(!exact || w.method.need.Samples > 0) | rollup.FieldEnds
+	return w.method.need.Decode(w.mayCut || w.method.need.Samples > 0) | rollup.FieldEnds
 }
 
 // Series returns the witnesses of one series. They are valid until the next call.

@@ -181,18 +181,18 @@ func (w *Ranged) balance(backward bool) ([]term, bool) {
 		}
 	}
 	right := func() bool { return math.Abs(sent.mean()-truth.mean()) <= 1e-11*math.Abs(truth.mean()) }
-	var held extent
+	var inside extent
 	for _, row := range rows {
 		free := -1
-		for ; held.to < row.to; held.to++ {
-			i := at(held.to)
+		for ; inside.to < row.to; inside.to++ {
+			i := at(inside.to)
 			terms[i].value = w.cells[i].Mean()
 			if account(i, 1); w.adjustable(&w.cells[i]) {
 				free = i
 			}
 		}
-		for ; held.from < row.from; held.from++ {
-			account(at(held.from), -1)
+		for ; inside.from < row.from; inside.from++ {
+			account(at(inside.from), -1)
 		}
 		if !right() && free >= 0 {
 			account(free, -1)
