@@ -120,7 +120,7 @@ func (db *DB) Backup(ctx context.Context, w io.Writer) error {
 // backUpBlobs copies the blobs of m, and checks them on the way: a backup that
 // holds damage would be found out too late.
 func (p *partition) backUpBlobs(ctx context.Context, b *backupWriter, number int, m *manifest.Manifest) error {
-	segments := p.segments(m.Segments)
+	segments := p.segments(m.Owners())
 	err := p.db.loadIndexes(ctx, segments)
 	for i := 0; err == nil && i < len(m.Chunks); i++ {
 		c := m.Chunks[i]

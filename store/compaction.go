@@ -115,7 +115,7 @@ func (c *compaction) organize(ctx context.Context) error {
 		return err
 	}
 	for _, group := range c.merges(c.next) {
-		if err := c.rewrite(ctx, group, nil); err != nil {
+		if err := c.merge(ctx, group); err != nil {
 			return err
 		}
 		if err := c.publishLarge(ctx); err != nil {
@@ -183,7 +183,6 @@ type removal struct {
 }
 
 // publishLarge publishes if enough has been written for its originals to matter.
-// Between two calls of it, steps must not read each other's output.
 func (c *compaction) publishLarge(ctx context.Context) error {
 	size, blobs := int64(0), blobsMissing(c.next, c.published)
 	for _, b := range blobs {

@@ -88,6 +88,7 @@ func (c *compaction) raiseFloors(ctx context.Context, raised manifest.Generation
 	history := c.next.History
 	old := history.Current()
 	history[len(history)-1] = raised
+	wasBorrowed := c.next.Borrowed()
 	for _, interval := range raised.Intervals() {
 		lowest := manifest.Forever
 		var passed []timeRange
@@ -99,8 +100,10 @@ func (c *compaction) raiseFloors(ctx context.Context, raised manifest.Generation
 				}
 			}
 		}
+		borrowed := c.next.Borrowed()
 		for _, seg := range everything(c.next, bandShelf(interval)) {
-			if slices.ContainsFunc(passed, func(r timeRange) bool { return r.from < r.to && seg.Overlaps(r.from, r.to) }) {
+			// A segment that outlives the raw one it borrowed is smaller in its band's own form.
+			if wasBorrowed(seg) && !borrowed(seg) || slices.ContainsFunc(passed, func(r timeRange) bool { return r.from < r.to && seg.Overlaps(r.from, r.to) }) {
 				if err := c.trim(ctx, seg, lowest, nil); err != nil {
 					return err
 				}

@@ -36,6 +36,14 @@ func (p *partition) newInput(ctx context.Context, described []manifest.Segment) 
 	return in, p.db.loadIndexes(ctx, segments)
 }
 
+func (in *input) segments() []manifest.Segment {
+	segments := make([]manifest.Segment, len(in.cursors))
+	for i, c := range in.cursors {
+		segments[i] = c.Segment
+	}
+	return segments
+}
+
 // has reports whether any segment holds the series.
 func (in *input) has(id uint32) bool {
 	return slices.ContainsFunc(in.cursors, func(c cursor) bool { return c.index.Has(id) })

@@ -108,7 +108,7 @@ var (
 		{describe("redis_max_memory_bytes", "maxmemory of all Redis masters, 0 for no limit."), func(s Stats) float64 { return float64(s.RedisMaxMemory) }},
 	}
 	bandGauges = []gauge[BandStats]{
-		{describe("store_band_bytes", "Bytes of a band's segments.", "band"), func(b BandStats) float64 { return float64(b.Bytes) }},
+		{describe("store_band_bytes", "Bytes that a band adds to Redis.", "band"), func(b BandStats) float64 { return float64(b.Bytes - b.SharedBytes) }},
 		{describe("store_band_samples", "Raw samples that a band holds or summarises.", "band"), func(b BandStats) float64 { return float64(b.Samples) }},
 		{describe("store_band_segments", "Segments of a band.", "band"), func(b BandStats) float64 { return float64(b.Segments) }},
 	}

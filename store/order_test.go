@@ -243,3 +243,33 @@ func TestRealScrapesComeBackBitForBit(t *testing.T) {
 	require.NoError(t, err)
 	require.LessOrEqual(t, stats.Bands[1].Bytes, stats.Bands[0].Bytes, "a band costs no more than the raw data under it")
 }
+
+func TestFineBandBorrowsRawDataUntilThatExpires(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands, func(o *Options) { o.Partitions = 1 })
+	rng := rand.New(rand.NewPCG(11, 11))
+	all := rollup.Run{Samples: every(epoch+3, epoch+17*hour, 5*second)}
+	for i := range all.Samples {
+		all.Samples[i].V = float64(1000*i + rng.IntN(1000))
+	}
+	minuteBand := func() (raw, band BandStats) {
+		requireSame(t, rolledUp(all, minute), *f.readOne(minute, metric("x")).byBand[minute], false)
+		stats, err := f.Stats(f.ctx)
+		require.NoError(t, err)
+		return stats.Bands[0], stats.Bands[1]
+	}
+	for now := epoch; now < epoch+18*hour; now += hour {
+		f.advance(hour)
+		f.write(metric("x"), all.Slice(now, now+hour).Samples...)
+	}
+	f.advance(hour)
+	f.advance(hour)
+	raw, band := minuteBand()
+	require.Equal(t, []int64{raw.Bytes, raw.Bytes, 3}, []int64{band.Bytes, band.SharedBytes, int64(band.Segments)})
+
+	f.advance(8 * day)
+	_, band = minuteBand()
+	require.Zero(t, band.SharedBytes)
+	require.Less(t, band.Bytes, raw.Bytes)
+	f.requireWhole()
+}

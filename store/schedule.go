@@ -18,9 +18,10 @@ const (
 	baseWindow = 120 * minute
 	// growth is how many windows of one width make one of the next.
 	growth = 4
-	// A segment is decoded whole for a series, so these bound the cost of a short read.
-	maxRawWidth   = 16 * baseWindow
-	maxBuckets    = 2048
+	// A segment is at most this wide, or this many buckets if that is more. In a
+	// wider one a short read decodes more, and fewer related series share a page.
+	maxWidth      = 4 * baseWindow
+	maxBuckets    = 512
 	maxSettleSpan = 16 // Windows rolled up in one job. Each takes a page writer, of a few megabytes.
 	// maxSettleSamples bounds the samples of one series that a job holds in memory.
 	maxSettleSamples = 250_000
@@ -63,7 +64,7 @@ func (db *DB) schedule(force bool) schedule {
 // small part of the retention, since data expires a segment at a time.
 func (s schedule) widths(shelf manifest.Shelf) []int64 {
 	retention, _ := s.policy.retentions(shelf.Interval)
-	limit := max(maxRawWidth, maxBuckets*shelf.Interval)
+	limit := max(maxWidth, maxBuckets*shelf.Interval)
 	if shelf == exemplarShelf {
 		retention = s.exemplarRetention
 	}
@@ -191,7 +192,9 @@ func (s schedule) merges(m *manifest.Manifest) [][]manifest.Segment {
 			groups = append(groups, tiers(segments, s.windowEnd(shelf))...)
 		}
 	}
-	return slices.DeleteFunc(groups, func(g []manifest.Segment) bool { return len(g) < 2 })
+	// Borrowed segments follow the merges of the raw band.
+	borrowed := m.Borrowed()
+	return slices.DeleteFunc(groups, func(g []manifest.Segment) bool { return len(g) < 2 || slices.ContainsFunc(g, borrowed) })
 }
 
 // neighbours groups consecutive segments as far as a width allows.

@@ -69,12 +69,17 @@ type bandRebuild struct {
 // bucket of every band that the change touches. A bucket is never patched, so it
 // does not depend on the order in which its samples came.
 func (c *compaction) rebuild(ctx context.Context, ch change) error {
-	var bands []bandRebuild
+	var bands, borrowers []bandRebuild
 	inputs := []*input{ch.source}
 	outerFrom, outerTo := ch.from, ch.to
 	for _, interval := range c.next.History.Current().Intervals() {
 		b := bandRebuild{interval: interval, from: rollup.AlignDown(ch.from, interval), to: rollup.AlignUp(ch.to, interval)}
+		outerFrom, outerTo = min(outerFrom, b.from), max(outerTo, b.to)
 		b.old = c.next.On(bandShelf(interval), b.from, b.to)
+		if c.canBorrow(interval, ch.from, ch.to, ch.source.segments()) {
+			borrowers = append(borrowers, b)
+			continue
+		}
 		var err error
 		if b.in, err = c.p.newInput(ctx, b.old); err != nil {
 			return err
@@ -82,7 +87,6 @@ func (c *compaction) rebuild(ctx context.Context, ch change) error {
 		from, to := hull(b.old)
 		b.out = c.newOutputFor(bandShelf(interval), max(ch.written, lastWritten(b.old)), min(from, b.from), max(to, b.to))
 		bands, inputs = append(bands, b), append(inputs, b.in)
-		outerFrom, outerTo = min(outerFrom, b.from), max(outerTo, b.to)
 	}
 	sources, err := c.p.newBandInputs(ctx, c.next, outerFrom, outerTo)
 	if err != nil {
@@ -136,6 +140,11 @@ func (c *compaction) rebuild(ctx context.Context, ch change) error {
 	}
 	for _, b := range bands {
 		if err := b.out.replace(ctx, b.old); err != nil {
+			return err
+		}
+	}
+	for _, b := range borrowers {
+		if err := c.borrow(ctx, b.interval, b.from, b.to); err != nil {
 			return err
 		}
 	}

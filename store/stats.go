@@ -45,6 +45,8 @@ type BandStats struct {
 	Retention int64 `json:"retentionMs"`
 	Segments  int   `json:"segments"`
 	Bytes     int64 `json:"bytes"`
+	// SharedBytes is the part of Bytes that costs nothing, because it is the raw band's too.
+	SharedBytes int64 `json:"sharedBytes"`
 	// Samples counts the raw samples that the band holds or summarises.
 	Samples int64 `json:"samples"`
 	// Oldest and Newest are timestamps, and 0 if there are no samples.
@@ -99,6 +101,7 @@ func (db *DB) Stats(ctx context.Context) (Stats, error) {
 		for _, c := range m.Chunks {
 			stats.CatalogBytes += c.Size
 		}
+		borrowed := m.Borrowed()
 		for _, s := range m.Segments {
 			switch s.Kind {
 			case manifest.Exemplars:
@@ -109,6 +112,9 @@ func (db *DB) Stats(ctx context.Context) (Stats, error) {
 				stats.PendingSamples += s.Samples
 			}
 			band(s.Interval).add(s)
+			if borrowed(s) {
+				band(s.Interval).SharedBytes += s.Size
+			}
 		}
 	}
 	err = db.eachMaster(ctx, func(client *redis.Client) error {

@@ -108,7 +108,7 @@ func (v *verification) partition(ctx context.Context, p *partition) error {
 		return p.db.corrupt(p.keys.head, fmt.Errorf("field %s is not the catalogue's sum", sumField(p.definitions)))
 	}
 	whole := true
-	for _, s := range p.segments(p.manifest.Segments) {
+	for _, s := range p.segments(p.manifest.Owners()) {
 		err := v.segment(ctx, s)
 		if whole = whole && err == nil; v.note(err) != nil {
 			return err

@@ -114,23 +114,40 @@ func (m *Manifest) Shelves() []Shelf {
 
 // Replace swaps the segments old for fresh.
 func (m *Manifest) Replace(old, fresh []Segment) {
-	gone := map[uint64]bool{}
+	gone := map[Segment]bool{}
 	for _, s := range old {
-		gone[s.ID] = true
+		gone[s] = true
 	}
-	m.Segments = append(slices.DeleteFunc(m.Segments, func(s Segment) bool { return gone[s.ID] }), fresh...)
+	m.Segments = append(slices.DeleteFunc(m.Segments, func(s Segment) bool { return gone[s] }), fresh...)
 	slices.SortStableFunc(m.Segments, func(a, b Segment) int {
 		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Interval, b.Interval), cmp.Compare(a.MinT, b.MinT))
 	})
 }
 
-// Blobs returns every blob that the manifest refers to.
+// Borrowed returns a test for the segments of coarser bands that have no blob of
+// their own, but use that of a raw segment.
+func (m *Manifest) Borrowed() func(Segment) bool {
+	raw := map[uint64]bool{}
+	for _, s := range m.Segments {
+		if s.Interval == rollup.Raw {
+			raw[s.ID] = true
+		}
+	}
+	return func(s Segment) bool { return s.Interval != rollup.Raw && raw[s.ID] }
+}
+
+// Owners returns the segments that are not borrowed, so each blob once.
+func (m *Manifest) Owners() []Segment {
+	return slices.DeleteFunc(slices.Clone(m.Segments), m.Borrowed())
+}
+
+// Blobs returns every blob that the manifest refers to, once.
 func (m *Manifest) Blobs() []Blob {
 	var blobs []Blob
 	for _, c := range m.Chunks {
 		blobs = append(blobs, c.Blob)
 	}
-	for _, s := range m.Segments {
+	for _, s := range m.Owners() {
 		blobs = append(blobs, s.Blob)
 	}
 	return blobs
