@@ -76,7 +76,8 @@ func TestExportThenImportChangesNoBit(t *testing.T) {
 			}
 			metadata, err := into.Get("/api/v1/metadata", url.Values{})
 			require.NoError(t, err)
-			require.Contains(t, string(metadata), `"type":"counter","help":"Of the\n\"cache\"."`)
+			require.Contains(t, string(metadata), `"type":"counter"`)
+			require.Contains(t, string(metadata), `"help":"Of the\n\"cache\"."`)
 		})
 	}
 }

@@ -88,7 +88,7 @@ func makeDataDir(t *testing.T) (dir string, want []string) {
 	opts := tsdb.DefaultOptions()
 	opts.MinBlockDuration, opts.MaxBlockDuration, opts.RetentionDuration = 6*hour, 18*hour, 0
 	opts.OutOfOrderTimeWindow, opts.WALSegmentSize = 2*day, 32<<10
-	opts.EnableExemplarStorage, opts.MaxExemplars = true, 10
+	opts.EnableExemplarStorage, opts.MaxExemplars, opts.EnableOverlappingCompaction = true, 10, false
 	db, err := tsdb.Open(dir, nil, nil, opts, nil)
 	require.NoError(t, err)
 	db.DisableCompactions()
