@@ -113,7 +113,7 @@ func (im *importer) prepare(ctx context.Context) (err error) {
 	}
 	for _, in := range im.inputs {
 		if err := im.check(ctx, in); err != nil {
-			return fmt.Errorf("%s: %w\nNothing was stored", in.name, err)
+			return fmt.Errorf("nothing was stored: %s: %w", in.name, err)
 		}
 	}
 	if im.opts.DryRun {

@@ -188,6 +188,8 @@ func TestNamesFromHeadings(t *testing.T) {
 		{content: "time,__name__,Region,name,value\n1700000000,up,a,b,1", want: `up{Region="a",name="b"}`},
 		{content: "Time,Metric,Region,Value\n1700000000,up,a,1", want: `up{Region="a"}`, opts: Options{CSV: CSVOptions{KeepCase: true}}},
 		{content: "TIME,CPU\n1700000000,1", want: `cpu`},
+		{content: "TIME,CPU{JOB=\"A\"}\n1700000000,1", want: `cpu{job="A"}`},
+		{content: "Time,ALERTS{job=\"a\"}\n1700000000,1", want: `ALERTS{job="a"}`},
 		{content: "Time,node_MemFree\n1700000000,1", want: `node_MemFree`},
 		{content: "Time,Web 1\n1700000000,1", want: `cpu{series="Web 1"}`, opts: Options{Metric: "cpu"}},
 		{content: "Time,{job=\"a\"}\n1700000000,1", want: `cpu{job="a"}`, opts: Options{Metric: "cpu"}},
@@ -272,6 +274,14 @@ func TestBadLinesAreLeftOutWhole(t *testing.T) {
 	require.EqualValues(t, 1, r.survey.BadLines)
 	require.Contains(t, r.notes[0], `line 3: column "b": value "x" is not a number`)
 	require.Contains(t, r.notes[1], "line 4: a has another value for the same millisecond on line 2")
+}
+
+func TestSeriesThatLookAlikeGetAWarning(t *testing.T) {
+	for _, twin := range []string{"CAFÉ", "cafe\u0301", "café.", "ｃafé"} {
+		r := read(t, "time,metric,value\n1700000000,café,1\n1700000001,"+twin+",2\n", Options{})
+		require.Len(t, r.notes, 1)
+		require.Regexp(t, `line 3: .* looks like {"café"}`, r.notes[0])
+	}
 }
 
 func TestReadingResumesAtEachPosition(t *testing.T) {

@@ -313,6 +313,16 @@ func headingLabels(heading, metric string, rename func(string) string) (labels.L
 		if err != nil {
 			return labels.EmptyLabels(), err
 		}
+		// Small letters anywhere show that the capitals are meant, as in ALERTS{job="a"}.
+		if heading == strings.ToUpper(heading) {
+			for i, l := range list {
+				if l.Name == model.MetricNameLabel {
+					list[i].Value = rename(l.Value)
+				} else {
+					list[i].Name = rename(l.Name)
+				}
+			}
+		}
 		return namedLabelSet(list, metric)
 	case metric != "":
 		return labels.FromStrings(model.MetricNameLabel, metric, legendLabel, heading), nil

@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
 
 	"github.com/prometheus/prometheus/model/exemplar"
+	"github.com/prometheus/prometheus/model/labels"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/redband-tsdb/redband/adapter/transfer/internal/feed"
 )
@@ -47,6 +50,8 @@ type pass struct {
 	samples, bad int64
 	blank        sighting // The first cell that says in words that it has no value.
 	conflict     sighting // The first second value for one series and time.
+	twin         sighting // The first series that looks like another.
+	looks        map[string]*known
 }
 
 // lineParser adds the samples of the current line to the pass's. If skim is
@@ -107,13 +112,27 @@ func (p *pass) badLine(err error) error {
 
 func (p *pass) count(line int64) {
 	for _, s := range p.line {
-		p.samples++
+		if p.samples++; s.series.line == 0 && p.twin.line == 0 {
+			p.lookForTwin(s.series, line)
+		}
 		bits := math.Float64bits(s.point.V)
 		if k := s.series; k.line > 0 && k.t == s.point.T && k.bits != bits && p.conflict.line == 0 {
 			p.conflict = sighting{line, fmt.Sprintf("%s has another value for the same millisecond on line %d", FormatSeries(k.Labels), k.line)}
 		}
 		s.series.line, s.series.t, s.series.bits = line, s.point.T, bits
 	}
+}
+
+// lookForTwin notices a new series that differs from an earlier one as typing
+// would make it. Names are case-sensitive bytes, so the two stay apart.
+func (p *pass) lookForTwin(series *known, line int64) {
+	var b strings.Builder
+	series.Labels.Range(func(l labels.Label) { b.WriteString(l.Name + "=" + strings.TrimRight(l.Value, ". ") + ",") })
+	look := strings.ToLower(norm.NFKC.String(b.String()))
+	if other := p.looks[look]; other != nil && !labels.Equal(other.Labels, series.Labels) {
+		p.twin = sighting{line, FormatSeries(series.Labels) + " looks like " + FormatSeries(other.Labels)}
+	}
+	p.looks[look] = series
 }
 
 func (p *pass) send(l *lines) error {
@@ -136,13 +155,16 @@ func (p *pass) conclude() error {
 		p.observer.Note("line %d: cells such as %q give no sample", p.blank.line, p.blank.text)
 	}
 	if p.conflict.line > 0 {
-		p.observer.Note("line %d: %s; only one value is kept for a time", p.conflict.line, p.conflict.text)
+		p.observer.Note("warning: line %d: %s; only one value is kept for a time", p.conflict.line, p.conflict.text)
+	}
+	if p.twin.line > 0 {
+		p.observer.Note("warning: line %d: %s, but they are spelled differently and stay two series", p.twin.line, p.twin.text)
 	}
 	if p.samples == 0 && p.bad > 0 {
 		return errors.New("no line can be read")
 	}
 	if p.samples == 0 {
-		p.observer.Note("there are no samples in the file")
+		p.observer.Note("warning: there are no samples in the file")
 	}
 	return nil
 }
@@ -150,10 +172,10 @@ func (p *pass) conclude() error {
 // remember puts a series in the cache, which starts anew when it is full.
 func (p *pass) remember(key string, series feed.Series) *known {
 	if p.cache == nil || p.cacheBytes > maxCacheBytes {
-		p.cache, p.cacheBytes = map[string]*known{}, 0
+		p.cache, p.looks, p.cacheBytes = map[string]*known{}, map[string]*known{}, 0
 	}
 	k := &known{Series: series}
 	p.cache[key] = k
-	p.cacheBytes += 2*len(key) + cacheEntryCost
+	p.cacheBytes += 3*len(key) + cacheEntryCost
 	return k
 }

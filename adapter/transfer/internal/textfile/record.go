@@ -16,7 +16,7 @@ const maxQuotedBytes = 1 << 20
 // encoding/csv can allow the bare quotes of up{job="a"} only by also allowing a
 // quote that is never closed, and it turns a quoted CRLF into LF.
 func splitRecord(dst []string, l *lines, separator byte) ([]string, error) {
-	padding := func(r rune) bool { return r != rune(separator) && unicode.IsSpace(r) }
+	padding := func(r rune) bool { return r != rune(separator) && (unicode.IsSpace(r) || r == 0) }
 	for rest := string(l.text); ; rest = rest[1:] {
 		var cell string
 		if rest = strings.TrimLeftFunc(rest, padding); strings.HasPrefix(rest, `"`) {
@@ -29,7 +29,7 @@ func splitRecord(dst []string, l *lines, separator byte) ([]string, error) {
 			}
 		} else {
 			end := bareCellEnd(rest, separator)
-			cell, rest = strings.TrimSpace(rest[:end]), rest[end:]
+			cell, rest = strings.TrimRightFunc(rest[:end], padding), rest[end:]
 		}
 		if dst = append(dst, cell); rest == "" {
 			return dst, nil
