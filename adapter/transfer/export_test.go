@@ -33,7 +33,7 @@ func mustExport(t *testing.T, opts transfer.ExportOptions) (out, log string) {
 func writeAwkward(t *testing.T, redband *testenv.Server, start int64) {
 	odd := ramp(start, 1001, 8, "odd.größe", "a b", "\"x\"\\n\n\r=1,2;{}\x1b")
 	odd.V = []float64{math.NaN(), math.Inf(1), math.Inf(-1), math.Float64frombits(value.StaleNaN), math.Float64frombits(0xfff8 << 48), 5e-324, math.MaxFloat64, 1.234}
-	redband.Write(odd, ramp(start-50*hour, hour/2+1, 100, "hits_total"))
+	redband.Write(odd, ramp(start-50*hour, hour/2+1, 100, "hits_total"), ramp(start-1, 4, 2, "latency"))
 	gauge := nativeHistogram(3, false).ToFloat(nil)
 	gauge.CounterResetHint = histogram.GaugeType
 	require.NoError(t, redband.Send(&prompb.WriteRequest{

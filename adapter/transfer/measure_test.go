@@ -64,30 +64,36 @@ func (r *replay) piece(dst *testenv.Series, first int, start int64) {
 	}
 }
 
-// BenchmarkEstimateFigures measures the table in the estimate package.
-func BenchmarkEstimateFigures(b *testing.B) {
-	const hours = 72
+// replayScrapes stores and compacts so many hours of scrapes. All series take the
+// same piece of the recording at the same time, so they stay related as they really were.
+func replayScrapes(t testing.TB, redband *testenv.Server, hours int64) {
 	var replays []*replay
-	for _, s := range testenv.Scrapes(b) {
+	for _, s := range testenv.Scrapes(t) {
 		if len(s.V) >= wholeSeries {
 			replays = append(replays, newReplay(s))
 		}
 	}
+	random := rand.New(rand.NewPCG(1, 2))
+	for first, h := hoursAgo(hours+1), int64(0); h < hours; h++ {
+		series := make([]testenv.Series, len(replays))
+		for at := int64(0); at < hour; at += pieceScrapes * scrapeEvery {
+			from := random.IntN(wholeSeries - pieceScrapes*scrapeEvery/recordedEvery)
+			for i, r := range replays {
+				series[i].Labels = r.Labels
+				r.piece(&series[i], from, first+h*hour+at)
+			}
+		}
+		redband.Write(series...)
+	}
+	redband.Compact()
+}
+
+// BenchmarkEstimateFigures measures the table in the estimate package.
+func BenchmarkEstimateFigures(b *testing.B) {
 	for b.Loop() {
 		redband := testenv.Redband(b, "--redis.url="+testenv.Redis(b).URL, "--bands=raw:7d,1m:30d,5m:90d,1h:400d")
-		empty, random := storageStats(b, redband), rand.New(rand.NewPCG(1, 2))
-		for first, h := hoursAgo(hours+1), int64(0); h < hours; h++ {
-			series := make([]testenv.Series, len(replays))
-			for at := int64(0); at < hour; at += pieceScrapes * scrapeEvery {
-				from := random.IntN(wholeSeries - pieceScrapes*scrapeEvery/recordedEvery)
-				for i, r := range replays {
-					series[i].Labels = r.Labels
-					r.piece(&series[i], from, first+h*hour+at)
-				}
-			}
-			redband.Write(series...)
-		}
-		redband.Compact()
+		empty := storageStats(b, redband)
+		replayScrapes(b, redband, 72)
 		stats := storageStats(b, redband)
 		stored := stats.CatalogBytes
 		for _, band := range stats.Bands {

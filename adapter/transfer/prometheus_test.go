@@ -1,11 +1,14 @@
 package transfer_test
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"io"
 	"io/fs"
 	"math"
+	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -13,10 +16,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/golang/snappy"
 	"github.com/prometheus/prometheus/model/exemplar"
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/prompb"
+	"github.com/prometheus/prometheus/storage/remote"
 	"github.com/prometheus/prometheus/tsdb"
 	"github.com/prometheus/prometheus/tsdb/wlog"
 	"github.com/stretchr/testify/require"
@@ -27,12 +32,29 @@ import (
 	"github.com/redband-tsdb/redband/internal/testenv"
 )
 
+// askForSamples makes a server answer as one does that cannot stream.
+func askForSamples(w http.ResponseWriter, r *http.Request) bool {
+	req, err := remote.DecodeReadRequest(r)
+	var body []byte
+	if err == nil {
+		req.AcceptedResponseTypes = nil
+		body, err = req.Marshal()
+	}
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return true
+	}
+	body = snappy.Encode(nil, body)
+	r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+	return false
+}
+
 func TestImportFromRealPrometheus(t *testing.T) {
 	t.Parallel()
 	for _, program := range []string{"prometheus", "prometheus2"} {
 		t.Run(program, func(t *testing.T) {
 			t.Parallel()
-			flags := []string{"--web.enable-admin-api"}
+			flags := []string{"--web.enable-admin-api", "--storage.remote.read-sample-limit=200"}
 			if program == "prometheus2" {
 				flags = append(flags, "--enable-feature=native-histograms")
 			}
@@ -57,12 +79,17 @@ func TestImportFromRealPrometheus(t *testing.T) {
 			var snapshot struct{ Data struct{ Name string } }
 			require.NoError(t, json.Unmarshal(body, &snapshot))
 
-			redband := startRedband(t)
+			redband, unstreamed := startRedband(t), proxy(t, prometheus, askForSamples)
+			unstreamed.Start()
 			for via, source := range map[string]string{
-				"endpoint": prometheus.URL, "directory": prometheus.Dir, "snapshot": filepath.Join(prometheus.Dir, "snapshots", snapshot.Data.Name),
+				"endpoint": prometheus.URL, "samples": unstreamed.URL + "/api/v1/read",
+				"directory": prometheus.Dir, "snapshot": filepath.Join(prometheus.Dir, "snapshots", snapshot.Data.Name),
 			} {
 				opts := importOptions(t, redband, source)
 				opts.Labels = map[string]string{"via": via}
+				if via == "samples" {
+					opts.Selection.Start = "now-1d"
+				}
 				out := mustImport(t, opts)
 				got := dump(t, redband, labels.MustNewMatcher(labels.MatchEqual, "via", via))
 				for i := range got {

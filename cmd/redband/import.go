@@ -42,6 +42,11 @@ func addImport(app *kingpin.Application) (*kingpin.CmdClause, action) {
 	defaultTime := addFileFlags(cmd, &opts.File)
 
 	return cmd, func(ctx context.Context, _ log.Logger) (err error) {
+		for i, source := range opts.Sources {
+			if isStream(source) { // kingpin makes an empty string of a dash.
+				opts.Sources[i] = "-"
+			}
+		}
 		for _, label := range *labels {
 			name, value, ok := strings.Cut(label, "=")
 			if !ok {
