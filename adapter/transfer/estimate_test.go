@@ -37,9 +37,9 @@ func TestEstimate(t *testing.T) {
 func TestEstimateFollowsTheFormat(t *testing.T) {
 	t.Parallel()
 	redband := startRedband(t, "--bands=raw:7d")
-	replayScrapes(t, redband, 4)
+	replayScrapes(t, redband, 3)
 	stats := storageStats(t, redband)
-	parts, err := estimate.Workload{Series: int64(stats.Series), ScrapeInterval: 15 * time.Second, Bands: rollup.Bands{{Retention: 4 * hour}}}.Parts()
+	parts, err := estimate.Workload{Series: int64(stats.Series), ScrapeInterval: 15 * time.Second, Bands: rollup.Bands{{Retention: 3 * hour}}}.Parts()
 	require.NoError(t, err)
 	require.InEpsilon(t, stats.Bands[0].Bytes, parts[0].Bytes, 0.3)
 	require.InEpsilon(t, stats.CatalogBytes, parts[1].Bytes, 0.3)

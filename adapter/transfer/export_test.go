@@ -119,6 +119,16 @@ func TestExportPagesUnderTheLimits(t *testing.T) {
 	requireSame(t, want, got)
 }
 
+func TestExportFindsDenseDataAfterALongGap(t *testing.T) {
+	t.Parallel()
+	redband := startRedband(t)
+	redband.Write(ramp(hoursAgo(6*24), hour, 2, "burst"), ramp(hoursAgo(30), 100, 30_000, "burst"))
+	out, _ := mustExport(t, transfer.ExportOptions{Server: server(redband)})
+	lines := strings.Split(strings.TrimSpace(out), "\n")[1:]
+	require.Equal(t, 30_002, len(lines))
+	require.Equal(t, 30_002, len(slices.Compact(slices.Sorted(slices.Values(lines)))))
+}
+
 func TestExportSaysWhatIsOnlyLeftInBands(t *testing.T) {
 	t.Parallel()
 	redband, old := startRedband(t), hoursAgo(60*24)

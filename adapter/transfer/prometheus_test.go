@@ -87,6 +87,9 @@ func TestImportFromRealPrometheus(t *testing.T) {
 			} {
 				opts := importOptions(t, redband, source)
 				opts.Labels = map[string]string{"via": via}
+				if via == "samples" && program == "prometheus2" {
+					continue // It sends native histograms in chunks only.
+				}
 				if via == "samples" {
 					opts.Selection.Start = "now-1d"
 				}

@@ -16,8 +16,12 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 )
 
-// pagePoints is the size of page to aim for. It is below a redband's soft limit.
-const pagePoints = 500_000
+const (
+	pagePoints  = 500_000 // The size of page to aim for.
+	scoutPoints = 10_000
+)
+
+var errCrowded = errors.New("a long page turned out to be large")
 
 // widths are the lengths of a page. Each is a multiple of the one before, and
 // pages are aligned to their length, so the longer ones do not cut buckets.
@@ -77,32 +81,35 @@ func (p *Pager) Probe(ctx context.Context) error {
 // Read calls visit with each point from the time from on, and after each page
 // reached with the time at which the next begins.
 func (p *Pager) Read(ctx context.Context, from int64, visit func(*feed.Series, feed.Point) error, reached func(next int64, done float64) error) error {
-	start, width := max(from, p.filter.Start), firstWidth
-	first := int64(math.MaxInt64) // Progress counts from where there is data.
-	refused := 0                  // Pages to read before a longer one is tried again.
-	for start <= p.filter.End {
+	var (
+		width = firstWidth
+		first = int64(math.MaxInt64) // Progress counts from where there is data.
+		hold  int                    // Pages to read before a longer one is tried again.
+		blind bool                   // The last page was empty, and so says nothing about the size of the next.
+	)
+	for start := max(from, p.filter.Start); start <= p.filter.End; {
 		length := widths[width].Milliseconds()
 		pg := &page{start: start, end: min(rollup.AlignDown(start, length)+length-1, p.filter.End), selectors: p.filter.Selectors, visit: visit}
-		err := p.client.read(ctx, p.endpoint, pg)
-		if pg.points == 0 && width > 0 && tooMuch(err) {
-			width, refused = width-1, 20
-			continue
+		read := p.client.read
+		if blind && width > firstWidth {
+			read = p.client.scout
 		}
-		if err != nil {
+		switch err := read(ctx, p.endpoint, pg); {
+		case errors.Is(err, errCrowded):
+			width, hold = firstWidth, int(widths[width]/widths[firstWidth])
+			continue
+		case pg.points == 0 && width > 0 && tooMuch(err):
+			width, hold = width-1, 20
+			continue
+		case err != nil:
 			return err
 		}
 		p.noteRolledUp(pg.rolledUp)
-		if pg.points > 0 {
+		if blind = pg.points == 0; !blind {
 			first = min(first, start)
 		}
-		start, refused = pg.end+1, refused-1
-		perMilli := float64(pg.points) / float64(pg.end-pg.start+1)
-		switch {
-		case width > leanWidth && perMilli*float64(length) > 2*pagePoints:
-			width--
-		case refused <= 0 && width+1 < len(widths) && (width < leanWidth || perMilli*float64(widths[width+1].Milliseconds()) < pagePoints):
-			width++
-		}
+		start, hold = pg.end+1, hold-1
+		width = nextWidth(width, float64(pg.points)/float64(pg.end-pg.start+1), hold <= 0)
 		done := 0.0
 		if first < start {
 			done = float64(start-first) / float64(p.filter.End+1-first)
@@ -112,6 +119,39 @@ func (p *Pager) Read(ctx context.Context, from int64, visit func(*feed.Series, f
 		}
 	}
 	return nil
+}
+
+// nextWidth aims for pagePoints, given the points that a millisecond has had.
+func nextWidth(width int, density float64, mayGrow bool) int {
+	points := func(width int) float64 { return density * float64(widths[width].Milliseconds()) }
+	if mayGrow && width+1 < len(widths) && (width < leanWidth || points(width+1) < pagePoints) {
+		return width + 1
+	}
+	for width > leanWidth && points(width) > 2*pagePoints {
+		width--
+	}
+	return width
+}
+
+// scout is read for a long page that may hold any amount. It passes on nothing
+// until it knows that the page is small, and else returns errCrowded.
+func (c *Client) scout(ctx context.Context, endpoint *url.URL, pg *page) error {
+	var (
+		series []*feed.Series
+		points []feed.Point
+	)
+	visit := pg.visit
+	pg.visit = func(s *feed.Series, p feed.Point) error {
+		if series, points = append(series, s), append(points, p); len(points) > scoutPoints {
+			return errCrowded
+		}
+		return nil
+	}
+	err := c.read(ctx, endpoint, pg)
+	for i := 0; i < len(points) && err == nil; i++ {
+		err = visit(series[i], points[i])
+	}
+	return err
 }
 
 func (p *Pager) noteRolledUp(span *Span) {
