@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -84,21 +86,28 @@ func TestFlagsAndVariablesExist(t *testing.T) {
 	}
 }
 
-// TestMonitoring runs redis.conf, prometheus.yml, the dashboard and the alerts together.
+func TestRedisConfig(t *testing.T) {
+	t.Parallel()
+	port, dir := strconv.Itoa(testenv.Port(t)), t.TempDir()
+	redisAddr, redisConfig := "127.0.0.1:"+port, filepath.Join(dir, "redis.conf")
+	config := strings.NewReplacer("6379", port, "/var/lib/redis", dir).Replace(read(t, "redis/redis.conf"))
+	require.NoError(t, os.WriteFile(redisConfig, []byte(config), 0o600))
+	testenv.Start(t, func() error { return testenv.PingRedis(redisAddr) }, testenv.Program(t, "redis-server"), redisConfig)
+	redband := testenv.Redband(t, "--redis.url=redis://"+redisAddr)
+	redband.Write(testenv.Scrapes(t)[0])
+	redband.Compact()
+	require.NotContains(t, redband.Logs(), "level=warn", "redband warns of a Redis that can lose data")
+}
+
+// TestMonitoring runs prometheus.yml, the dashboard and the alerts together.
 func TestMonitoring(t *testing.T) {
 	t.Parallel()
-	port := testenv.Port(t)
-	redisAddr := fmt.Sprintf("127.0.0.1:%d", port)
-	testenv.Start(t, func() error { return testenv.PingRedis(redisAddr) },
-		testenv.Program(t, "redis-server"), "redis/redis.conf", "--port", fmt.Sprint(port), "--dir", t.TempDir())
-	redband := testenv.Redband(t, "--redis.url=redis://"+redisAddr)
-	require.NotContains(t, redband.Logs(), "level=warn")
-
+	redband := testenv.Redband(t)
 	prometheusAddr := testenv.Addr(t)
 	prometheus := testenv.Prometheus(t, "prometheus", strings.NewReplacer(
 		"127.0.0.1:9201", strings.TrimPrefix(redband.URL, "http://"),
 		"127.0.0.1:9090", prometheusAddr,
-		"15s", "300ms",
+		"15s", "1s",
 		"alerts.yml", testenv.Root(t)+"/deploy/prometheus/alerts.yml",
 		"name: redband\n    send", "name: redband\n    queue_config: {batch_send_deadline: 200ms}\n    send",
 	).Replace(read(t, "prometheus/prometheus.yml")), "--web.listen-address="+prometheusAddr)

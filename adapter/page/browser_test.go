@@ -15,7 +15,9 @@ import (
 	"testing"
 
 	"github.com/chromedp/cdproto/cdp"
+	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 	"github.com/stretchr/testify/require"
 
 	"github.com/redband-tsdb/redband/internal/testenv"
@@ -124,9 +126,19 @@ func (b *tab) open(pairs ...string) {
 	b.do(chromedp.Navigate(b.home + "?" + params.Encode()))
 }
 
+// press types as a keyboard does, with a key's text in its keydown. chromedp.KeyEvent sends the text
+// apart, where preventDefault does not stop it.
 func (b *tab) press(keys string, modifiers ...chromedp.Modifier) {
 	b.t.Helper()
-	b.do(chromedp.KeyEvent(keys, chromedp.KeyModifiers(modifiers...)))
+	for _, key := range keys {
+		events := kb.Encode(key)
+		down, up := events[0], events[len(events)-1]
+		down.Text = events[1].Text
+		for _, event := range []*input.DispatchKeyEventParams{down, up} {
+			chromedp.KeyModifiers(modifiers...)(event)
+			command(b, input.DispatchKeyEvent, *event)
+		}
+	}
 }
 
 func (b *tab) click(selector string) {

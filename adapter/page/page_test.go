@@ -1,8 +1,10 @@
 package page_test
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"strconv"
 	"testing"
 	"time"
 
@@ -47,6 +49,8 @@ func history(end time.Time, value func(i int) float64, pairs ...string) testenv.
 	return s
 }
 
+func ago(hours time.Duration) string { return time.Now().Add(-hours * time.Hour).Format(time.RFC3339) }
+
 func TestInBrowser(t *testing.T) {
 	redband := testenv.Redband(t, "--bands=raw:1d,1m:2d,1h:30d")
 	b := openBrowser(t, behindPrefix(t, redband))
@@ -54,7 +58,8 @@ func TestInBrowser(t *testing.T) {
 
 	b.run(t, "empty", func(t *testing.T, b *tab) {
 		b.open()
-		b.see("#config", "remote_write:\n  - url: "+b.home+"api/v1/write\nremote_read:\n  - url: "+b.home+"api/v1/read\n")
+		b.see("#config", "remote_write:\n  - url: "+b.home+"api/v1/write\n")
+		b.see("#config", "remote_read:\n  - url: "+b.home+"api/v1/read\n")
 		redband.Write(
 			history(end, func(i int) float64 { return float64(10 + 20*(i%2)) }, "__name__", "heat", "room", "attic"),
 			history(end, func(int) float64 { return 7 }, "__name__", "heat", "room", "cellar"),
@@ -74,7 +79,16 @@ func TestInBrowser(t *testing.T) {
 	b.run(t, "completion", testCompletion)
 	b.run(t, "keyboard", testKeyboard)
 	b.run(t, "zoom", testZoom)
-	b.run(t, "status", testStatus)
+	b.run(t, "status", func(t *testing.T, b *tab) {
+		testStatus(t, b)
+		testenv.Eventually(t, func() error {
+			redband.Write(testenv.Series{Labels: labels.FromStrings("__name__", "late"), T: []int64{time.Now().UnixMilli()}, V: []float64{1}})
+			if rate, err := strconv.ParseFloat(b.texts("#figure-ingest")[0], 64); err != nil || rate <= 0 {
+				return fmt.Errorf("the ingest rate is %q", b.texts("#figure-ingest"))
+			}
+			return nil
+		})
+	})
 	b.run(t, "themes", testThemes)
 	b.run(t, "phone", testPhone)
 	b.run(t, "outage", func(t *testing.T, b *tab) {
@@ -88,7 +102,7 @@ func TestInBrowser(t *testing.T) {
 }
 
 func testEnvelope(t *testing.T, b *tab) {
-	b.open("query", `heat{room="attic",} # upstairs`, "range", "12h", "step", "10m")
+	b.open("query", `heat{room="attic",} # upstairs`, "from", ago(13), "to", ago(1), "step", "10m")
 	b.settle()
 	require.Equal(t, []string{`heat{room="attic"}`}, b.texts("#series th"))
 	require.Equal(t, []string{"10", "20", "30", "20"}, b.texts("#series td"))
@@ -118,7 +132,7 @@ func testEnvelope(t *testing.T, b *tab) {
 }
 
 func testBands(t *testing.T, b *tab) {
-	b.open("query", "sum(rate(visits_total[5m]))", "range", "3d", "step", "10m")
+	b.open("query", "sum(rate(visits_total[5m]))", "from", ago(73), "to", ago(1), "step", "10m")
 	b.see("#summary", "Estimated")
 	b.see("#notices .warning", "1h")
 	require.Equal(t, []string{"1h", "1m"}, b.texts("#stretches .band")[:2])
@@ -165,6 +179,7 @@ func testMarkup(t *testing.T, b *tab) {
 	b.see("#query", `onerror=\"`)
 	b.press("}" + kb.Enter)
 	b.settle()
+	require.Equal(t, "odd{note="+strconv.Quote(markup)+"}", b.param("query"))
 	b.see("#series th", markup)
 
 	b.click("#to-status")

@@ -41,6 +41,8 @@ async function awaitData() {
 
 const config = `remote_write:
   - url: ${base}api/v1/write
+    send_exemplars: true
+    send_native_histograms: true
 remote_read:
   - url: ${base}api/v1/read
 `;
