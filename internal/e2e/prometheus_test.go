@@ -23,10 +23,14 @@ import (
 
 var programs = []string{"prometheus", "prometheus2"}
 
+// noBlocks keeps all data in the head. A block would make Prometheus clip its
+// reads, from whenever it happened to be cut.
+const noBlocks = "--storage.tsdb.min-block-duration=1d"
+
 // reading starts a Prometheus that reads from redband, and has no data yet.
 func reading(t *testing.T, program string, redband *testenv.Server, more string) *testenv.Server {
 	t.Helper()
-	return testenv.Prometheus(t, program, fmt.Sprintf("remote_read: [{url: %q}]\n%s", redband.URL+"/api/v1/read", more))
+	return testenv.Prometheus(t, program, fmt.Sprintf("remote_read: [{url: %q}]\n%s", redband.URL+"/api/v1/read", more), noBlocks)
 }
 
 func matrix(a testenv.Answer) promql.Matrix {
@@ -161,25 +165,27 @@ func TestPrometheusGetsTheTruthFromBands(t *testing.T) {
 	end := time.Now().UnixMilli() / hour * hour
 	start := end - 16*hour
 	series := querytest.Floats(rand.New(rand.NewPCG(*seed, 5)), start, end)
-	var recent []querytest.Series
+	// The reader comes to hold all of one series, and the end of the others.
+	recent := []querytest.Series{steadyCounter(start, end)}
 	for _, s := range series {
 		_, run := s.Cut(end - 100*minute)
 		recent = append(recent, querytest.Series{Labels: s.Labels, Run: run})
 	}
+	series = append(series, recent[0])
 	redband := testenv.Redband(t, "--bands=raw:5h,1h:400d")
 	redband.Write(plain(series...)...)
 	redband.Compact()
 	for _, program := range programs {
 		t.Run(program, func(t *testing.T) {
 			t.Parallel()
-			truth, reader := testenv.Prometheus(t, program, ""), reading(t, program, redband, "")
+			truth, reader := testenv.Prometheus(t, program, "", noBlocks), reading(t, program, redband, "")
 			truth.Write(plain(series...)...)
 			compare := func() {
 				for _, function := range querytest.ExactFunctions {
 					if function == "first_over_time" {
 						continue // Prometheus 2 does not have it.
 					}
-					for _, selector := range []string{"g[1h]", "c_total[3h]", "odd[2h] offset 1h"} {
+					for _, selector := range []string{"g[1h]", "c_total[3h]", "odd[2h] offset 1h", "steady_total[1h]"} {
 						assertSameAnswer(t, truth, reader, function+"("+selector+")", start-hour, end, hour)
 					}
 				}

@@ -86,23 +86,40 @@ func TestFewestWitnesses(t *testing.T) {
 	}
 }
 
+// steadyCounter is scraped on the dot. It grows in bursts, and restarts now and then.
+func steadyCounter(start, end int64) querytest.Series {
+	rng := rand.New(rand.NewPCG(*seed, 4))
+	var total float64
+	return querytest.Regular(metric("steady_total"), start+3*second, end, 15*second, func(t int64) float64 {
+		if total += float64(rng.IntN(2) * 30); (t-start)%(155*minute) < 15*second && t > start+hour {
+			total = 0
+		}
+		return total
+	})
+}
+
 // A guess that lands between two of Prometheus's own samples of a counter looks
 // like a reset, and adds the counter's whole value to the rate.
-func TestGuessesStayOutOfTheOverlap(t *testing.T) {
+func TestGuessesYieldToRealSamples(t *testing.T) {
 	t.Parallel()
 	const end = t0 + 12*hour
-	rng := rand.New(rand.NewPCG(*seed, 4))
-	total := 1e9
-	series := []querytest.Series{querytest.Regular(metric("c_total"), t0+3*second, end, 15*second, func(int64) float64 {
-		total += float64(rng.IntN(2) * 30)
-		return total
-	})}
+	series := []querytest.Series{steadyCounter(t0, end)}
+	truth := querytest.NewOracle(series)
 	for _, bands := range []string{minuteOnly, hourOnly} {
-		engine := newReader(t, serve(t, bands, end+day, series...), "chunks", false).engineWith(series, t0+4*hour, false)
-		rates := answer(t, engine, `rate(c_total[10m15s])`, t0+hour+7777, end, 37*second).(promql.Matrix)[0].Floats
-		require.Len(t, rates, int((11*hour-7777)/(37*second))+1)
+		r := newReader(t, serve(t, bands, end+day, series...), "chunks", false)
+		const cut, step = `rate(steady_total[10m15s])`, 37 * second
+		rates := answer(t, r.engineWith(series, t0+4*hour, false), cut, t0+hour+7777, end, step).(promql.Matrix)[0].Floats
+		require.Len(t, rates, int((11*hour-7777)/step)+1)
 		for _, p := range rates {
-			require.InDelta(t, 1, p.F, 0.7, "%s at %d", bands, p.T)
+			require.InDelta(t, 1, p.F, 0.8, "%s at %d", bands, p.T)
+		}
+
+		holder := r.engineWith(series, t0, true)
+		const recent = end - 3*hour + 7777
+		assert.Empty(t, querytest.Diff(answer(t, truth, cut, recent, end, step), answer(t, holder, cut, recent, end, step)), bands)
+		for _, function := range querytest.ExactFunctions {
+			q := function + `(steady_total[2h])`
+			assert.Empty(t, querytest.Diff(answer(t, truth, q, t0, end, hour), answer(t, holder, q, t0, end, hour)), "%s from %s", q, bands)
 		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/prometheus/prometheus/model/labels"
-	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/promql/parser"
 
 	"github.com/redband-tsdb/redband/query/internal/window"
@@ -230,7 +229,7 @@ func (b *Bare) send(consolidate bool) {
 		case !s.present && (!sent.present || sent.t <= p.at-b.lookback):
 			continue
 		case !s.present:
-			s = sighting{t: p.at, f: math.Float64frombits(value.StaleNaN)}
+			s = sighting{t: p.at, f: staleMarker}
 		case s.t == sent.t && !consolidate && sent.present:
 			continue
 		case s.t <= sent.t:

@@ -110,6 +110,9 @@ func (c *collector) addSamples(samples []rollup.Sample) {
 func (c *collector) addSpan(p *rollup.Span) {
 	_, edge := c.locate(p.FirstT)
 	m := &c.method
+	if p.LastT > edge && p.LastT > c.sharedFrom && !c.detailed && m.event != nil && steady(p) {
+		c.guessed = append(c.guessed, *p)
+	}
 	switch {
 	case p.LastT <= edge && m.need.Samples == 0:
 		c.addPart(p)

@@ -9,8 +9,8 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 )
 
-// shortSpan is the most samples of an eventful span that are all sent in any
-// case, since that costs next to nothing.
+// shortSpan is the most samples of an eventful span that are not worth packing.
+// Among so few, one more could also tip the extrapolation.
 const shortSpan = 16
 
 // falls is also true beside a NaN, since to leave that out could bring a
@@ -72,8 +72,10 @@ func (w *Ranged) sendEvents() {
 		c := &w.cells[i]
 		first, last := c.floats().Bounds()
 		w.eachFloats(c, func(samples []rollup.Sample, madeUp bool) {
-			// If the engine has a span's real samples, made-up ones must take the place of all or none.
-			all := c.whole || madeUp && (len(samples) <= shortSpan || w.leftToEngine(samples[0].T))
+			if madeUp && !c.whole {
+				samples = w.pack(samples)
+			}
+			all := c.whole || madeUp
 			for _, s := range samples {
 				end := s.T == first && opens[i] || s.T == last && closes[i]
 				floats.add(s, all || end, floats.begun && m.event(floats.last.V, s.V))
@@ -90,6 +92,48 @@ func (w *Ranged) sendEvents() {
 			before = cur
 		}
 	}
+	w.yieldGuesses()
+}
+
+// pack thins the made-up samples of a span to its ends and its events. If the
+// engine has the real samples, made-up ones must replace all of them or none. So
+// the events move to the timestamps after the first, behind a repeat of the
+// first sample that makes them yield.
+func (w *Ranged) pack(samples []rollup.Sample) []rollup.Sample {
+	n := len(samples)
+	if n <= shortSpan || samples[1].T == samples[0].T+1 {
+		return samples
+	}
+	packed := []rollup.Sample{samples[0], {T: samples[0].T + 1, V: samples[0].V}}
+	for i := 1; i < n-1; i++ {
+		if v := samples[i].V; w.method.event(samples[i-1].V, v) || w.method.event(v, samples[i+1].V) {
+			packed = append(packed, rollup.Sample{T: samples[len(packed)-1].T, V: v})
+		}
+	}
+	if len(packed) >= n {
+		return samples
+	}
+	return append(packed, samples[n-1])
+}
+
+// yieldGuesses puts a stale marker, which range functions skip, before each
+// guess in w.guessed. Between real samples a guess could pass for a reset.
+func (w *Ranged) yieldGuesses() {
+	spans := w.guessed
+	if len(spans) == 0 {
+		return
+	}
+	marked := make([]rollup.Sample, 0, len(w.out.Samples))
+	for _, s := range w.out.Samples {
+		for len(spans) > 0 && spans[0].LastT <= s.T {
+			spans = spans[1:]
+		}
+		if len(spans) > 0 && s.T > spans[0].FirstT+1 && (len(marked) == 0 || marked[len(marked)-1].T < s.T-1) {
+			marked = append(marked, rollup.Sample{T: s.T - 1, V: staleMarker})
+		}
+		marked = append(marked, s)
+	}
+	w.out.Samples = marked
 }
 
 // sieve passes on the samples that are wanted and those beside an event.

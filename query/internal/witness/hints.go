@@ -5,14 +5,21 @@
 //
 // The remote engine merges the witnesses with its own copy of the series, if it
 // has one. So a witness is a real sample wherever one will do, and otherwise is
-// placed so that the real ones around it leave the answer alone.
+// placed so that the real ones around it leave the answer alone. Where both
+// sides have a sample at one timestamp, Prometheus's merge takes that of the side
+// which was waiting, and stays with it while the timestamps coincide. So a
+// made-up sample at a real timestamp yields to the real one if a harmless sample
+// is sent a millisecond before it.
 //
 // Times and durations are in milliseconds.
 package witness
 
 import (
 	"cmp"
+	"math"
 	"slices"
+
+	"github.com/prometheus/prometheus/model/value"
 
 	"github.com/redband-tsdb/redband/query/internal/window"
 	"github.com/redband-tsdb/redband/rollup"
@@ -29,6 +36,8 @@ const (
 	// longestInstant is the longest range that is taken for an instant query's lookback.
 	longestInstant = 30 * minute
 )
+
+var staleMarker = math.Float64frombits(value.StaleNaN)
 
 // Hints is what Prometheus tells of the expression around a selector.
 type Hints struct {

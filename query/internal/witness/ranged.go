@@ -37,7 +37,8 @@ type Ranged struct {
 	// The current series.
 	source  Source
 	err     error
-	cells   []cell // Without the empty ones.
+	cells   []cell        // Without the empty ones.
+	guessed []rollup.Span // Cut by an edge, and perhaps held by the engine at known timestamps.
 	out     rollup.Run
 	made    int64 // Samples made up.
 	scratch []rollup.Sample
@@ -137,7 +138,7 @@ func (w *Ranged) Series(source Source) (rollup.Run, error) {
 	if len(w.windows) == 0 {
 		return w.out, nil
 	}
-	w.source, w.err, w.made = source, nil, 0
+	w.source, w.err, w.made, w.guessed = source, nil, 0, w.guessed[:0]
 	clear(w.cells)
 	first := collector{Ranged: w, into: w.cells[:0], detailed: w.method.need.Samples > 0}
 	err := source(nil, first.add)

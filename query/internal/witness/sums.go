@@ -10,9 +10,7 @@ import (
 )
 
 // sendSums sends two samples for each cell or span: its sum at its last
-// timestamp, and just before that a zero. Where two samples have one timestamp,
-// Prometheus's merge takes that of the side which did not supply the sample
-// before. So after the zero an engine that has the real samples ignores the sum.
+// timestamp, and just before that a zero, which makes the sum yield.
 func (w *Ranged) sendSums() {
 	signed := slices.ContainsFunc(w.cells, func(c cell) bool { return c.Sum < 0 })
 	for i := range w.cells {
