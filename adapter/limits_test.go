@@ -105,7 +105,7 @@ func TestSlowClientsAreCutOff(t *testing.T) {
 	s.get(t, "/api/v1/query?query=1").is(t, 503, "--web.max-reads")
 	awaitUse(t, s.server.reads, 0)
 	s.get(t, "/api/v1/query?query=1").is(t, 200)
-	s.get(t, "/metrics").is(t, 200, `redband_http_requests_total{code="499",handler="/api/v1/query_range"} 1`)
+	s.awaitMetric(t, `redband_http_requests_total{code="499",handler="/api/v1/query_range"} 1`)
 	require.NoError(t, deaf.Close())
 
 	replyOn(t, body).is(t, 503, "did not arrive within 1s (--web.client-timeout)")

@@ -3,10 +3,12 @@ package adapter
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"regexp"
+	"strings"
 	"testing"
 	"time"
 
@@ -55,6 +57,17 @@ func (s site) get(t testing.TB, path string) reply {
 func (s site) write(t testing.TB, request proto.Message, header ...string) reply {
 	t.Helper()
 	return s.do(t, http.MethodPost, "/api/v1/write", packed(t, request), header...)
+}
+
+// awaitMetric polls, since a request is counted only after its answer has left.
+func (s site) awaitMetric(t testing.TB, line string) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if text := s.get(t, "/metrics").body; !strings.Contains(text, line+"\n") {
+			return fmt.Errorf("%s is not in:\n%s", line, text)
+		}
+		return nil
+	})
 }
 
 func (r reply) is(t testing.TB, code int, parts ...string) reply {
@@ -133,7 +146,7 @@ func TestReadyFollowsRedis(t *testing.T) {
 	s.redis.Kill()
 	s.get(t, "/-/healthy").is(t, 200)
 	s.get(t, "/-/ready").is(t, 503, "not ready")
-	s.get(t, "/metrics").is(t, 200, `redband_http_requests_total{code="503",handler="/-/ready"} 2`)
+	s.awaitMetric(t, `redband_http_requests_total{code="503",handler="/-/ready"} 2`)
 	refused := s.write(t, requestOf(oneSample(recent(), 1, "__name__", "up"))).is(t, 503)
 	require.NotEmpty(t, refused.header.Get("Retry-After"))
 	s.get(t, "/api/v1/query?query=up").is(t, 503, `"errorType":"unavailable"`)
