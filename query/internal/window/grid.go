@@ -22,11 +22,6 @@ type Grid struct {
 	Lookback int64
 }
 
-// Buckets returns the grid of count buckets [t, t+interval) from t = start on.
-func Buckets(start, interval int64, count int) Grid {
-	return Grid{Start: start + interval - 1, Step: interval, Count: count, Range: interval}
-}
-
 // End returns the last instant of window k.
 func (g Grid) End(k int) int64 { return g.Start + int64(k)*g.Step }
 
