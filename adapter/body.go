@@ -13,7 +13,6 @@ import (
 	"sync"
 
 	"github.com/golang/snappy"
-	"github.com/klauspost/compress/s2"
 )
 
 const (
@@ -96,8 +95,7 @@ func (s *Server) decompress(b *snappyBody) error {
 	if err := b.memory.grow(int64(size)); err != nil {
 		return err
 	}
-	// S2 reads snappy, and faster than snappy's own package does.
-	data, err := s2.Decode(slices.Grow(b.data[:0], int(size)), b.compressed)
+	data, err := snappy.Decode(slices.Grow(b.data[:0], int(size))[:size], b.compressed)
 	if err != nil {
 		return notSnappy(b.compressed)
 	}
