@@ -48,7 +48,7 @@ type size struct {
 func (o *Options) size() size {
 	s := size{copies: 1, stretchHours: 24, ingestSeries: 50_000, ingestScrapes: 240, historySeries: 100, historyDays: 30, rangeDays: 30, activeSeries: 1_000_000, patience: time.Second}
 	if o.Quick {
-		s = size{copies: 1, stretchHours: 2, ingestSeries: 4000, ingestScrapes: 40, historySeries: 4, historyDays: 9, rangeDays: 9, activeSeries: 5000, patience: 100 * time.Millisecond}
+		s = size{copies: 1, stretchHours: 8, ingestSeries: 4000, ingestScrapes: 40, historySeries: 4, historyDays: 9, rangeDays: 9, activeSeries: 5000, patience: 100 * time.Millisecond}
 	}
 	for _, n := range []*int{&s.copies, &s.ingestSeries, &s.historySeries, &s.activeSeries} {
 		*n = max(1, int(float64(*n)*o.Scale+0.5))

@@ -34,8 +34,8 @@ func (s *server) redisUsedBytes() float64 {
 func (s *server) redisKeyBytes() (total float64) {
 	s.redis(func(c *redis.Client) {
 		keys, seen := c.Scan(s.ctx, 0, "*", 100).Iterator(), map[string]bool{}
-		for keys.Next(s.ctx) {
-			if key := keys.Val(); !seen[key] {
+		for key := range keys.Vals(s.ctx) {
+			if !seen[key] {
 				// A lease may expire meanwhile.
 				if size, err := c.MemoryUsage(s.ctx, key, 0).Result(); !errors.Is(err, redis.Nil) {
 					total, seen[key] = total+float64(must(size, err)), true

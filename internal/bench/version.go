@@ -11,7 +11,7 @@ import (
 // the Go module that it was built from.
 func versionOf(path string) string {
 	stated, _ := exec.Command(path, "--version").CombinedOutput() // A failure leaves no version to find.
-	if match := regexp.MustCompile(`(?:version |-v)(\d[\w.+-]*)`).FindSubmatch(stated); match != nil {
+	if match := regexp.MustCompile(`(?:, version |-v)(\w[\w.+-]*)`).FindSubmatch(stated); match != nil {
 		return string(match[1])
 	}
 	info, err := buildinfo.ReadFile(path)

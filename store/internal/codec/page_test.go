@@ -256,6 +256,15 @@ func TestAWriterFillsUp(t *testing.T) {
 	}
 }
 
+func TestLongSeriesGetLargerPages(t *testing.T) {
+	g, w := newGenerator(1), NewWriter(rollup.Raw)
+	for !w.Full() {
+		w.Add(regular(4000, 15_000, func(int) float64 { return float64(g.IntN(1 << 16)) }))
+	}
+	require.Greater(t, w.Len(), 50)
+	require.Less(t, len(w.Flush(nil)), mostBytes)
+}
+
 // scrapes returns every nth of the real scrapes, a target at a time.
 func scrapes(t testing.TB, nth int) (chunks []Chunk, samples int) {
 	series := slices.Clone(testenv.Scrapes(t))

@@ -195,7 +195,7 @@ func (w *bitWriter) golomb(r []int64, order uint, signed bool) {
 }
 
 func (r *bitReader) golomb(dst []int64) {
-	signed, order := uint64(r.bits(1)), uint(r.count(63))
+	signed, order := r.bits(1), uint(r.count(63))
 	pos := r.pos
 	for i := range dst {
 		v := r.peekAt(pos)

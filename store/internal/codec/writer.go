@@ -13,6 +13,11 @@ const (
 	fullBytes  = 64 << 10
 	fullSeries = 2048
 	fullValues = 1 << 19 // Of the values and times that the writer remembers.
+
+	// Long series raise fullBytes to this many for each sample of the longest, up
+	// to a limit, so that a page still holds enough series to relate to each other.
+	bytesPerLength = 128
+	mostBytes      = 1 << 20
 )
 
 // Writer builds pages. It is not safe for concurrent use.
@@ -24,6 +29,7 @@ type Writer struct {
 	frame     frame
 	frameSize int // The memory that a series in the frame claims for its items.
 	body      int
+	longest   int // The most samples in a series that others may lean on.
 	largest   int // The most memory that one series claims.
 
 	bodies     []extent // Of records.
@@ -64,7 +70,7 @@ func (w *Writer) Len() int { return w.series }
 
 // Full reports whether it is time to flush.
 func (w *Writer) Full() bool {
-	return len(w.records) >= fullBytes || w.series >= fullSeries || w.remembered >= fullValues
+	return len(w.records) >= min(max(fullBytes, bytesPerLength*w.longest), mostBytes) || w.series >= fullSeries || w.remembered >= fullValues
 }
 
 // Flush appends the page to dst and resets the writer.
@@ -76,7 +82,7 @@ func (w *Writer) Flush(dst []byte) []byte {
 	dst = append(appendNumber(append(dst, pageVersion), w.series), w.records...)
 
 	w.records, w.bodies = w.records[:0], w.bodies[:0]
-	w.series, w.frame, w.largest, w.remembered = 0, frame{}, 0, 0
+	w.series, w.frame, w.longest, w.largest, w.remembered = 0, frame{}, 0, 0, 0
 	clear(w.byBytes)
 	clear(w.byValues)
 	w.values.reset()
@@ -298,7 +304,7 @@ func (w *Writer) commit(d *draft) {
 	w.body = d.body
 	if d.values != nil {
 		w.byValues[d.valuesHash] = column{w.values.clone(d.values), d.body}
-		w.remembered += len(d.values)
+		w.remembered, w.longest = w.remembered+len(d.values), max(w.longest, len(d.relative.q))
 		w.like.keep(d.relative, d.body, int(w.frame[clockSamples]))
 	}
 }
