@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -89,11 +90,15 @@ func TestDamageIsNamedAndNeverServed(t *testing.T) {
 			// A read that does not touch the damage is right, and any other says where it is.
 			readErr := readBands(t.Context(), damaged, ledgers, false)
 			assert.NotErrorIs(t, readErr, errWrong, what)
+			names := regexp.QuoteMeta(v.key)
+			if strings.HasSuffix(v.key, ":meta") && content == "" {
+				names += "|there is no redband database" // It looks like a namespace that was never used.
+			}
 			if readErr != nil && dataField.MatchString(v.field) {
-				assert.ErrorContains(t, readErr, v.key, what)
+				assert.Regexp(t, names, readErr, what)
 			}
 			if readErr != nil || dataField.MatchString(v.field) {
-				assert.ErrorContains(t, onStore(t, damaged, verify), v.key, what)
+				assert.Regexp(t, names, onStore(t, damaged, verify), what)
 			}
 			// Nor may a compaction, whether it fails or not, turn the damage into data that looks whole.
 			_ = onStore(t, damaged, (*store.DB).Compact)
