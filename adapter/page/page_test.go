@@ -49,7 +49,9 @@ func history(end time.Time, value func(i int) float64, pairs ...string) testenv.
 	return s
 }
 
-func ago(hours time.Duration) string { return time.Now().Add(-hours * time.Hour).Format(time.RFC3339) }
+func ago(hours int) string {
+	return time.Now().Add(-time.Duration(hours) * time.Hour).Format(time.RFC3339)
+}
 
 func TestInBrowser(t *testing.T) {
 	redband := testenv.Redband(t, "--bands=raw:1d,1m:2d,1h:30d")
