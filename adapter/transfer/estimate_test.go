@@ -12,7 +12,7 @@ import (
 )
 
 func TestEstimate(t *testing.T) {
-	bands, err := rollup.ParseBands("raw:1d,10s:1d,1m:2d,30m:5d,1d:10d")
+	bands, err := rollup.ParseBands("raw:1d,10s:2d,1m:3d,30m:5d,1d:10d")
 	require.NoError(t, err)
 	w := estimate.Workload{Series: 1000, ScrapeInterval: 30 * time.Second, Bands: bands, NewPerDay: 50}
 	parts, err := w.Parts()
@@ -21,13 +21,14 @@ func TestEstimate(t *testing.T) {
 	for _, p := range parts[:len(bands)+1] {
 		counts, each = append(counts, p.Count), append(each, p.Bytes/p.Count)
 	}
+	// The two fine bands share the first day with raw data.
 	require.Equal(t, []float64{2880e3, 2880e3, 2880e3, 240e3, 10e3, 1500}, counts)
 	require.Equal(t, each[0], each[1], "a band finer than the scrapes holds the samples")
 	require.IsIncreasing(t, each[1:len(bands)])
 
 	var out strings.Builder
 	require.NoError(t, w.Print(&out))
-	require.Regexp(t, `(?m)^1m:2d +2880000 .*\n(.*\n)+total +\d\.\d MiB$`, out.String())
+	require.Regexp(t, `(?m)^1m:3d +2880000 .*\n(.*\n)+total +\d\.\d MiB$`, out.String())
 
 	w.ScrapeInterval = time.Microsecond
 	require.ErrorContains(t, w.Print(&out), "scrape interval, 1µs")

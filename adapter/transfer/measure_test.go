@@ -91,14 +91,19 @@ func replayScrapes(t testing.TB, redband *testenv.Server, hours int64) {
 // BenchmarkEstimateFigures measures the table in the estimate package.
 func BenchmarkEstimateFigures(b *testing.B) {
 	for b.Loop() {
-		redband := testenv.Redband(b, "--redis.url="+testenv.Redis(b).URL, "--bands=raw:7d,1m:30d,5m:90d,1h:400d")
+		redband := testenv.Redband(b, "--redis.url="+testenv.Redis(b).URL, "--bands=raw:1d,1m:30d,5m:90d,1h:400d")
 		empty := storageStats(b, redband)
 		replayScrapes(b, redband, 72)
 		stats := storageStats(b, redband)
 		stored := stats.CatalogBytes
 		for _, band := range stats.Bands {
-			stored += band.Bytes
-			b.ReportMetric(float64(band.Bytes)/float64(band.Samples)*float64(max(band.Interval/scrapeEvery, 1)), "B/"+band.Name+"-point")
+			// A band that shares raw data's values has a form of its own only where raw data has expired.
+			own, samples := band.Bytes-band.SharedBytes, band.Samples
+			if band.SharedBytes > 0 {
+				samples -= stats.Bands[0].Samples
+			}
+			stored += own
+			b.ReportMetric(float64(own)/float64(samples)*float64(max(band.Interval/scrapeEvery, 1)), "B/"+band.Name+"-point")
 		}
 		b.ReportMetric(float64(stats.Series), "series")
 		b.ReportMetric(float64(stats.CatalogBytes)/float64(stats.Series), "B/series")

@@ -15,6 +15,10 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 )
 
+// sharedUpTo is the number of samples in a bucket up to which the store keeps no
+// second copy for a band while the raw data is there.
+const sharedUpTo = 16
+
 // Workload is what a database is given, and how long it keeps it.
 type Workload struct {
 	Series         int64 // Active at one time.
@@ -48,7 +52,11 @@ func (w Workload) Parts() ([]Part, error) {
 	scrape := float64(w.ScrapeInterval.Milliseconds())
 	for _, band := range w.Bands {
 		width := max(float64(band.Interval), scrape)
-		points := float64(w.Series) * float64(band.Retention) / width
+		kept := band.Retention
+		if band.Interval != rollup.Raw && width/scrape <= sharedUpTo {
+			kept -= w.Bands[0].Retention
+		}
+		points := float64(w.Series) * float64(kept) / width
 		parts = append(parts, Part{band.String(), points, points * pointBytes(width/scrape) * memoryPerStoredByte})
 	}
 	days := float64(w.Bands[len(w.Bands)-1].Retention) / float64((24 * time.Hour).Milliseconds())
