@@ -44,6 +44,6 @@ clean: ## Remove what was built and unpacked; the data directory stays
 	rm -rf bin dist .tools
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 -include $(wildcard deploy/*.mk cmd/*/*.mk internal/*/*.mk)
