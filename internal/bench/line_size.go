@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 )
 
 // sizeLine stores real scrapes, and weighs them after compaction.
@@ -22,8 +23,17 @@ func (s *session) sizeLine() {
 	raw, _ := s.store(rec, redband, "--bands=raw:7d")
 	s.row(name+", raw only", "bytes/sample", goal{}).set(redband, raw/float64(rec.samples()))
 	minutes, hours := s.weighBands(name, rec, raw)
-	perSeries := (7*raw + 30*minutes + 365*hours) * 24 / float64(s.stretchHours*len(rec))
-	s.row("A year of 100,000 series at 15 s, default bands", "GB", goal{}).set(redband, 100_000*perSeries/1e9).note = "from the three rows above"
+
+	// The 1m band borrows raw data while there is any, so its own size shows only afterwards.
+	for _, series := range rec {
+		for i := range series.t {
+			series.t[i] -= 9 * day
+		}
+	}
+	alone, _ := s.store(rec, redband, "--bands=raw:7d,1m:30d")
+	s.row(name+": the 1m band once raw has expired", "of raw", goal{limit: 1}).set(redband, alone/raw)
+	perSeries := (7*(raw+minutes) + 23*alone + 365*hours) * 24 / float64(s.stretchHours*len(rec))
+	s.row("A year of 100,000 series at 15 s, default bands", "GB", goal{}).set(redband, 100_000*perSeries/1e9).note = "from the four rows above"
 }
 
 // store returns the bytes that a system takes for a recording and, for redband,
@@ -41,7 +51,11 @@ func (s *session) store(rec recording, who system, args ...string) (stored, grow
 		srv.redisForget()
 		grown += srv.redisUsedBytes()
 	}
-	srv.readBack(rec)
+	if _, last := rec.bounds(); last < time.Now().UnixMilli()-7*day {
+		srv.countBack(rec)
+	} else {
+		srv.readBack(rec)
+	}
 	return srv.storedBytes(), grown
 }
 
@@ -67,8 +81,8 @@ func (s *session) weighRaw(name string, rec recording) float64 {
 func (s *session) weighBands(name string, rec recording, raw float64) (minutes, hours float64) {
 	two, _ := s.store(rec, redband, "--bands=raw:7d,1m:30d")
 	three, _ := s.store(rec, redband, "--bands=raw:7d,1m:30d,1h:400d")
-	s.row(name+": the 1m band", "of raw", goal{limit: 1}).set(redband, (two-raw)/raw)
-	s.row(name+": the 1h band", "of raw", goal{limit: 0.1}).set(redband, (three-two)/raw)
+	s.row(name+": what the 1m band adds", "of raw", goal{limit: 1}).set(redband, (two-raw)/raw)
+	s.row(name+": what the 1h band adds", "of raw", goal{limit: 0.1}).set(redband, (three-two)/raw)
 	return two - raw, three - two
 }
 
@@ -86,6 +100,21 @@ func (s *server) readBack(rec recording) {
 	}
 	if err := differ(want, got, tolerance); err != nil {
 		check(fmt.Errorf("what %s read back: %w", s.system, err))
+	}
+}
+
+// countBack is readBack for data that is only in bands: it checks how many samples one metric has.
+func (s *server) countBack(rec recording) {
+	first, last := rec.bounds()
+	end, count := (last/hour+1)*hour, 0
+	for _, r := range rec {
+		if r.labels.Get("__name__") == "scrape_duration_seconds" {
+			count += len(r.t)
+		}
+	}
+	got := s.query(fmt.Sprintf("sum(count_over_time(scrape_duration_seconds[%dh]))", (end-first)/hour+1), end).series()
+	if err := differ([]series{{t: []int64{end}, v: []float64{float64(count)}}}, got, 0); err != nil {
+		check(fmt.Errorf("what %s counted: %w", s.system, err))
 	}
 }
 
