@@ -8,7 +8,15 @@ import { link } from "./state.js";
 import { metricText } from "./syntax.js";
 
 /**
- * @typedef {{name: string, retentionMs: number, bytes: number, samples: number, oldestMs: number, newestMs: number}} Band
+ * @typedef {object} Band
+ * @property {string} name
+ * @property {number} retentionMs
+ * @property {number} bytes
+ * @property {number} sharedBytes The part of bytes that is the raw band's too, and so is stored once.
+ * @property {number} samples
+ * @property {number} oldestMs
+ * @property {number} newestMs
+ *
  * @typedef {object} Storage
  * @property {number} series
  * @property {number} catalogBytes
@@ -73,8 +81,9 @@ function drawFigures(stats, rate) {
 }
 
 /** @param {Band} band */
-function bandRow({ name, retentionMs, bytes, samples, oldestMs, newestMs }) {
-  const numbers = [formatBytes(bytes), formatNumber(samples > 0 ? bytes / samples : null, 3), formatCount(samples), formatDuration(retentionMs)];
+function bandRow({ name, retentionMs, bytes, sharedBytes, samples, oldestMs, newestMs }) {
+  const memory = sharedBytes > 0 ? `${formatBytes(bytes - sharedBytes)}, and ${formatBytes(sharedBytes)} shared with raw` : formatBytes(bytes);
+  const numbers = [memory, formatNumber(samples > 0 ? bytes / samples : null, 3), formatCount(samples), formatDuration(retentionMs)];
   return make("tr", {},
     make("th", { scope: "row" }, bandChip(name)),
     ...numbers.map((text) => make("td", { class: "number" }, text)),
