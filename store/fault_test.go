@@ -105,6 +105,8 @@ func TestDamageNamesTheKey(t *testing.T) {
 
 	client.Del(f.ctx, f.partitions[0].keys.head)
 	expect(f.partitions[0].keys.head, "deleted")
+	client.Del(f.ctx, f.prefix.meta())
+	expect(f.prefix.meta(), "deleted")
 }
 
 // dump returns a function that puts Redis back as it is now, as a failover to a
@@ -144,6 +146,12 @@ func TestRedisGoingBackInTimeMixesNothingUp(t *testing.T) {
 		require.Equal(t, []rollup.Sample{at(epoch, 3)}, got[metric("usurper").String()].Samples)
 		require.Equal(t, []rollup.Sample{at(epoch+1, 4)}, got[metric("lost").String()].Samples)
 	}
+
+	// What Redis has lost is gone for every replica, although nothing takes its place.
+	rewind = dump(f)
+	f.write(metric("first"), at(epoch+3, 9))
+	rewind()
+	require.Len(t, f.readOne(rollup.Raw, metric("first")).Samples, 2)
 
 	require.NoError(t, f.client().FlushAll(f.ctx).Err())
 	f.write(metric("lost"), at(epoch+5, 5))

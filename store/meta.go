@@ -1,9 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/go-kit/log/level"
@@ -71,7 +73,7 @@ func (db *DB) readMeta(ctx context.Context) (meta, error) {
 	case values[2] != "":
 		return meta{}, errRestoring
 	case settings == "":
-		return meta{}, fmt.Errorf("%w in namespace %q", errNoDatabase, db.opts.Namespace)
+		return db.missingMeta(ctx)
 	case err != nil || version < 1:
 		return meta{}, db.corrupt(key, fmt.Errorf("format version %q", format))
 	}
@@ -80,6 +82,31 @@ func (db *DB) readMeta(ctx context.Context) (meta, error) {
 		return meta{}, db.corrupt(key, err)
 	}
 	return m, nil
+}
+
+// missingMeta tells an unused namespace from a database that has lost its settings.
+func (db *DB) missingMeta(ctx context.Context) (meta, error) {
+	var used []*redis.BoolCmd
+	err := db.pipeline(ctx, func(pipe redis.Pipeliner) {
+		for _, keys := range db.prefix.partitions(cmp.Or(len(db.partitions), db.defaultPartitions())) {
+			used = append(used, pipe.HExists(ctx, keys.head, fieldDefinitions))
+		}
+	})
+	if err != nil {
+		return meta{}, err
+	}
+	if !slices.ContainsFunc(used, (*redis.BoolCmd).Val) {
+		return meta{}, fmt.Errorf("%w in namespace %q", errNoDatabase, db.opts.Namespace)
+	}
+	// Another replica may have just created the database.
+	values, err := db.fields(ctx, db.prefix.meta(), fieldSettings, fieldRestoring)
+	switch {
+	case err != nil:
+		return meta{}, err
+	case values[0] == "" && values[1] == "":
+		return meta{}, db.corrupt(db.prefix.meta(), errors.New("the settings are missing, although there are series"))
+	}
+	return db.readMeta(ctx)
 }
 
 // create writes the settings last, since they declare that the heads exist. Of

@@ -59,6 +59,9 @@ type head struct {
 	definitions               int64
 	catalogSum                uint64
 	trash                     bool
+	// cached is the newest entry that the replica had before it asked. If that is
+	// past logLast, Redis has lost it.
+	cached int64
 }
 
 // The fields of the head key. The scripts name them too.
@@ -79,7 +82,13 @@ func logField(n int64) string        { return "l" + strconv.FormatInt(n, 10) }
 func definitionField(n int64) string { return "d" + strconv.FormatInt(n, 10) }
 func sumField(n int64) string        { return "c" + strconv.FormatInt(n, 10) }
 
-func (p *partition) parseHead(values []string) (head, error) {
+func (p *partition) lastCached() int64 {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	return p.tail.Last()
+}
+
+func (p *partition) parseHead(values []string, cached int64) (head, error) {
 	var bad error
 	number := func(i int) uint64 {
 		n, err := strconv.ParseUint(values[i], 10, 64)
@@ -88,7 +97,7 @@ func (p *partition) parseHead(values []string) (head, error) {
 		}
 		return n
 	}
-	h := head{values[0] != "", values[1], int64(number(2)), int64(number(3)), int64(number(4)), int64(number(5)), number(6), values[7] != ""}
+	h := head{values[0] != "", values[1], int64(number(2)), int64(number(3)), int64(number(4)), int64(number(5)), number(6), values[7] != "", cached}
 	if err := checkFormat("partition "+p.keys.head, int(number(0))); err != nil {
 		return h, err
 	}
@@ -97,10 +106,10 @@ func (p *partition) parseHead(values []string) (head, error) {
 
 // heads reads the head of every partition in one round trip.
 func (db *DB) heads(ctx context.Context) ([]head, error) {
-	cmds := make([]*redis.SliceCmd, len(db.partitions))
+	cmds, cached := make([]*redis.SliceCmd, len(db.partitions)), make([]int64, len(db.partitions))
 	err := db.pipeline(ctx, func(pipe redis.Pipeliner) {
 		for i, p := range db.partitions {
-			cmds[i] = pipe.HMGet(ctx, p.keys.head, headFields...)
+			cmds[i], cached[i] = pipe.HMGet(ctx, p.keys.head, headFields...), p.lastCached()
 		}
 	})
 	if err != nil {
@@ -108,7 +117,7 @@ func (db *DB) heads(ctx context.Context) ([]head, error) {
 	}
 	heads := make([]head, len(cmds))
 	for i, p := range db.partitions {
-		if heads[i], err = p.parseHead(texts(cmds[i])); err != nil {
+		if heads[i], err = p.parseHead(texts(cmds[i]), cached[i]); err != nil {
 			return nil, err
 		}
 	}
@@ -122,9 +131,10 @@ func (p *partition) knows(h head) bool {
 	return h.exists && p.version == h.version && ok && sum == h.catalogSum
 }
 
-// hasLog reports whether the tail has h's entries. The caller holds mu.
+// hasLog reports whether the tail has h's entries, and none that Redis has lost.
+// The caller holds mu.
 func (p *partition) hasLog(h head) bool {
-	return p.tail.Totals(h.logLast) == writelog.Totals{Entries: h.logLast - p.manifest.LogDone, Bytes: h.logBytes, Checksums: h.logSum}
+	return h.cached <= h.logLast && p.tail.Totals(h.logLast) == writelog.Totals{Entries: h.logLast - p.manifest.LogDone, Bytes: h.logBytes, Checksums: h.logSum}
 }
 
 // follow is sync that does nothing if the copy is already as new as h.
@@ -182,11 +192,12 @@ func (p *partition) tooBusy() error {
 }
 
 func (p *partition) readManifest(ctx context.Context) (head, *manifest.Manifest, error) {
+	cached := p.lastCached()
 	values, err := p.db.fields(ctx, p.keys.head, append([]string{fieldManifest}, headFields...)...)
 	if err != nil {
 		return head{}, nil, err
 	}
-	h, err := p.parseHead(values[1:])
+	h, err := p.parseHead(values[1:], cached)
 	switch {
 	case err != nil:
 		return h, nil, err

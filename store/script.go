@@ -117,7 +117,6 @@ func (db *DB) runDurably(ctx context.Context, calls []*call) error {
 	for range byMaster {
 		if e := <-results; e != nil {
 			err = e
-			cluster.ReloadState(ctx)
 		}
 	}
 	return err
@@ -139,6 +138,10 @@ func (db *DB) pipelineOn(ctx context.Context, client redis.Cmdable, fill func(re
 	db.metrics.roundTrips.Observe(time.Since(start).Seconds())
 	if err == nil {
 		return nil
+	}
+	// A master that is frozen sends no redirect to its successor.
+	if cluster, ok := db.redis.(*redis.ClusterClient); ok {
+		cluster.ReloadState(ctx)
 	}
 	for _, cmd := range cmds {
 		if cmd.Err() == nil {

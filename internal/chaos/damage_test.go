@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -91,9 +90,6 @@ func TestDamageIsNamedAndNeverServed(t *testing.T) {
 			readErr := readBands(t.Context(), damaged, ledgers, false)
 			assert.NotErrorIs(t, readErr, errWrong, what)
 			names := regexp.QuoteMeta(v.key)
-			if strings.HasSuffix(v.key, ":meta") && content == "" {
-				names += "|there is no redband database" // It looks like a namespace that was never used.
-			}
 			if readErr != nil && dataField.MatchString(v.field) {
 				assert.Regexp(t, names, readErr, what)
 			}

@@ -134,8 +134,7 @@ func writeTo(ctx context.Context, db *store.DB, series []testenv.Series) error {
 func TestRedisGoesBackInTime(t *testing.T) {
 	random := begin(t)
 	redis, shared := singleRedis(t)
-	// With one partition, the later writes are sure to get the numbers of the lost ones.
-	stale, other := replica(t, shared, "--redis.partitions=1"), replica(t, shared)
+	stale, other := replica(t, shared), replica(t, shared)
 	var ledgers []ledger
 	for round := range 2 * *rounds {
 		ledgers = append(ledgers, fill(stale, 1+random.IntN(30))...)

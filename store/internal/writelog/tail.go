@@ -128,6 +128,14 @@ func (t *Tail) After(done int64) *Tail {
 	return rest
 }
 
+// Last returns the number of the newest entry, or 0 if there is none.
+func (t *Tail) Last() int64 {
+	if len(t.records) == 0 {
+		return 0
+	}
+	return t.done + int64(len(t.records))
+}
+
 // Missing lists the entries up to last that have not been added.
 func (t *Tail) Missing(last int64) []int64 {
 	var missing []int64
