@@ -135,23 +135,27 @@ var compressors = map[string]*sync.Pool{
 func respond(w http.ResponseWriter, r *http.Request, code int, write func(*apijson.Encoder)) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Add("Vary", "Accept-Encoding")
+	body := newHeldBody(w, code)
+	defer body.release()
 	var (
-		out io.Writer = w
+		out io.Writer = body
 		zip compressor
 	)
 	if encoding := acceptedEncoding(r); encoding != "" {
 		w.Header().Set("Content-Encoding", encoding)
 		zip, _ = compressors[encoding].Get().(compressor)
 		defer compressors[encoding].Put(zip)
-		zip.Reset(w)
+		zip.Reset(body)
 		out = zip
 	}
-	w.WriteHeader(code)
 	e := apijson.NewEncoder(out)
 	write(e)
 	err := e.Close()
 	if err == nil && zip != nil {
 		err = zip.Close()
+	}
+	if err == nil {
+		err = body.Close()
 	}
 	if err != nil {
 		panic(http.ErrAbortHandler) // Half an answer must not end like a whole one.

@@ -3,6 +3,7 @@ package query
 import (
 	"context"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
@@ -125,10 +126,18 @@ func (c *consolidator) series(ctx context.Context, i int, out promql.Matrix) err
 	if err != nil {
 		return err
 	}
-	if !decided {
+	switch {
+	case decided:
+		c.reader.walker.Finish()
+	case c.holdsRawFloats():
+		held := c.held
+		c.held = held[:0]
 		c.begin(ctx, ls, false)
+		c.addLatest(held)
+	default:
+		c.begin(ctx, ls, false)
+		c.reader.walker.Finish()
 	}
-	c.reader.walker.Finish()
 	for j := range c.columns {
 		if out[j], err = c.columns[j].points.take(c.ev.task, ls); err != nil {
 			return err
@@ -145,6 +154,32 @@ func (c *consolidator) hold(band int64, run rollup.Run) {
 	c.held, c.bands = slices.Grow(c.held, 1)[:n+1], append(c.bands, band)
 	c.held[n].Reset()
 	c.held[n].Append(run)
+}
+
+func (c *consolidator) holdsRawFloats() bool {
+	return !slices.ContainsFunc(c.bands, func(band int64) bool { return band != rollup.Raw }) &&
+		!slices.ContainsFunc(c.held, func(run rollup.Run) bool { return len(run.Samples) != run.Len() })
+}
+
+// addLatest gives Prometheus's own answer from raw floats. That is the commonest
+// query of all, and needs none of the walker's cells.
+func (c *consolidator) addLatest(runs []rollup.Run) {
+	l, step := c.leaf, 0
+	var latest *rollup.Sample
+	addBefore := func(t int64) {
+		for ; step < l.count && l.grid.End(step) < t; step++ {
+			if latest != nil && latest.T > l.grid.End(step)-l.grid.Lookback && !latest.Stale() {
+				c.columns[0].points.add(l.time(step), window.Value{F: latest.V})
+			}
+		}
+	}
+	for _, run := range runs {
+		for i := range run.Samples {
+			addBefore(run.Samples[i].T)
+			latest = &run.Samples[i]
+		}
+	}
+	addBefore(math.MaxInt64)
 }
 
 // begin picks the series' rollups and starts its walk with the held runs.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"slices"
 	"strconv"
 	"time"
 
@@ -15,7 +16,7 @@ import (
 const (
 	// putBatchBytes is how much a compaction writes in one round trip.
 	putBatchBytes = 512 << 10
-	sweepBatch    = 256 // Blocks that one script deletes.
+	sweepBatch    = 256 // Blocks, and log entries, that one script deletes.
 )
 
 // compaction is one replica's turn at a partition. Each step writes new blobs,
@@ -243,8 +244,9 @@ func blockCounts(blobs map[uint64]manifest.Blob) map[string]int {
 	return counts
 }
 
-// sweep deletes the blobs that no manifest names. While a backup is reading, it
-// leaves them for a later compaction. No blob may be waiting to be published.
+// sweep deletes the log entries that are in segments, and the blobs that no
+// manifest names. While a backup is reading, it leaves the blobs for a later
+// compaction. No blob may be waiting to be published.
 func (c *compaction) sweep(ctx context.Context) error {
 	keys := c.p.keys
 	trash, err := c.p.db.scanHash(ctx, keys.trash)
@@ -252,7 +254,7 @@ func (c *compaction) sweep(ctx context.Context) error {
 		return err
 	}
 	sweep := func(name string, blocks []string, left int) *call {
-		return &call{script: sweepScript, keys: append([]string{keys.head, keys.trash}, blocks...), args: []any{c.lease.token, name, left}}
+		return &call{script: sweepScript, keys: append([]string{keys.head, keys.trash}, blocks...), args: []any{c.lease.token, name, left, sweepBatch}}
 	}
 	var calls []*call
 	for name, count := range trash {
@@ -269,8 +271,20 @@ func (c *compaction) sweep(ctx context.Context) error {
 			calls = append(calls, sweep(name, blocks, int(left)))
 		}
 	}
-	if len(calls) == 0 {
+	marks, err := c.p.db.fields(ctx, keys.head, "log-swept", "log-done")
+	if err != nil {
+		return err
+	}
+	swept, _ := strconv.Atoi(marks[0]) // An absent mark is zero.
+	done, _ := strconv.Atoi(marks[1])
+	for len(calls) <= max(0, min(done-swept, 4*flushEntries))/sweepBatch {
 		calls = append(calls, sweep("", nil, 0))
 	}
-	return c.check(ctx, calls...)
+	// Redis runs a pipeline without a pause, so writers get their turn between these.
+	for batch := range slices.Chunk(calls, 8) {
+		if err := c.check(ctx, batch...); err != nil {
+			return err
+		}
+	}
+	return nil
 }

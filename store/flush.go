@@ -26,7 +26,7 @@ func (c *compaction) flush(ctx context.Context) error {
 			if target < 0 || target > h.logLast {
 				target = h.logLast
 			}
-			// Deleting entries blocks Redis, so a long log goes in parts.
+			// A long log goes in parts, so that writers get room soon.
 			last = min(target, c.next.LogDone+2*flushEntries)
 			log, c.flushed = c.p.tail.Snapshot(last), c.p.tail.Totals(last)
 		}); viewErr != nil {

@@ -51,8 +51,8 @@ type Options struct {
 	HA            HA
 	// CacheBytes bounds the pages and indexes kept in memory.
 	CacheBytes int64
-	// Exclusive promises that no other process compacts this database, so leases
-	// left by a crash need not run out.
+	// Exclusive promises that no other process writes to or compacts this database.
+	// Leases left by a crash then need not run out, and reads save a round trip.
 	Exclusive bool
 	// Now replaces Redis's clock, which replicas otherwise share.
 	Now        func() time.Time

@@ -196,6 +196,7 @@ func TestLiveDataAgesThroughTheBands(t *testing.T) {
 	require.NoError(t, err)
 	require.Zero(t, stats.Series, "expired series leave the catalogue")
 	require.Equal(t, int64(3), f.client().DBSize(f.ctx).Val(), "only the settings and two heads are left")
+	require.Less(t, f.client().HLen(f.ctx, f.partitions[0].keys.head).Val(), int64(15), "the log's entries are deleted")
 }
 
 func TestSixtyDaysComeFromTheRightBand(t *testing.T) {

@@ -32,6 +32,7 @@ type partition struct {
 	compacting semaphore   // Held while this replica has, or seeks, the lease.
 	urgent     atomic.Bool // The log should be flushed now.
 	watch      logWatch
+	confirmed  atomic.Pointer[confirmation]
 
 	mu          sync.RWMutex
 	version     string
@@ -41,6 +42,7 @@ type partition struct {
 	definitions int64
 	sums        map[int64]uint64 // The catalogue's sum after recent definitions.
 	tail        *writelog.Tail
+	appended    int64 // The newest log entry that this replica wrote.
 }
 
 func newPartition(db *DB, keys partitionKeys) *partition {
@@ -250,109 +252,6 @@ func blobsMissing(a, b *manifest.Manifest) map[uint64]manifest.Blob {
 		delete(missing, blob.ID)
 	}
 	return missing
-}
-
-// tryView calls fn, with mu held for reading, if the copy has everything of h.
-func (p *partition) tryView(h head, fn func(head)) bool {
-	p.mu.RLock()
-	defer p.mu.RUnlock()
-	ok := p.knows(h) && p.hasLog(h)
-	if ok {
-		fn(h)
-	}
-	return ok
-}
-
-// view calls fn, with mu held for reading, once the copy has everything of h or
-// of a later head. Pass the zero head to get the present state.
-func (p *partition) view(ctx context.Context, h head, fn func(head)) error {
-	if p.tryView(h, fn) {
-		return nil
-	}
-	if err := p.syncing.acquire(ctx); err != nil {
-		return err
-	}
-	defer p.syncing.release()
-	var (
-		failure error
-		failed  head
-	)
-	for attempt := range maxAttempts {
-		if attempt > 0 || !p.knows(h) {
-			var err error
-			if h, err = p.syncLocked(ctx); err != nil {
-				return err
-			}
-		}
-		problem, err := p.loadLog(ctx, h)
-		if err != nil || p.tryView(h, fn) {
-			return err
-		}
-		// Compaction or a failover explains one failure, but not two at one version.
-		if failure != nil && failed.version == h.version {
-			return p.db.corrupt(p.keys.head, problem)
-		}
-		failure, failed = problem, h
-		p.mu.Lock()
-		p.tail = writelog.NewTail(p.manifest.LogDone)
-		p.mu.Unlock()
-	}
-	return p.tooBusy()
-}
-
-// fieldBatch is how many log entries or definitions one command reads.
-const fieldBatch = 128
-
-// loadLog fetches the entries of h that the tail lacks. The problem is the best
-// explanation in case the tail is still not whole.
-func (p *partition) loadLog(ctx context.Context, h head) (problem, err error) {
-	p.mu.RLock()
-	tail, count := p.tail, h.logLast-p.manifest.LogDone
-	var missing []int64
-	if count <= h.logBytes {
-		missing = tail.Missing(h.logLast)
-	}
-	p.mu.RUnlock()
-	problem = errors.New("the log does not add up to its recorded size and checksums")
-	err = p.eachField(ctx, missing, logField, func(n int64, record []byte) error {
-		entry, err := writelog.Decode(record)
-		if err == nil {
-			p.mu.Lock()
-			err = tail.Add(n, entry, record)
-			p.mu.Unlock()
-		}
-		if err != nil {
-			problem = fmt.Errorf("field %s: %w", logField(n), err)
-		}
-		return nil
-	})
-	return problem, err
-}
-
-// eachField reads numbered fields of the head. An absent one is empty.
-func (p *partition) eachField(ctx context.Context, numbers []int64, name func(int64) string, fn func(int64, []byte) error) error {
-	// Records can be large, so the batch follows their size: about a megabyte.
-	for size := 16; len(numbers) > 0; {
-		batch := numbers[:min(size, len(numbers))]
-		numbers = numbers[len(batch):]
-		names := make([]string, len(batch))
-		for i, n := range batch {
-			names[i] = name(n)
-		}
-		values, err := p.db.fields(ctx, p.keys.head, names...)
-		if err != nil {
-			return err
-		}
-		largest := 1
-		for i, value := range values {
-			if err := fn(batch[i], []byte(value)); err != nil {
-				return err
-			}
-			largest = max(largest, len(value))
-		}
-		size = max(1, min(fieldBatch, 1<<20/largest))
-	}
-	return nil
 }
 
 // labelsOf returns the label set of a series, or nil.

@@ -99,6 +99,9 @@ func (db *DB) startDue(ctx context.Context, jobs *sync.WaitGroup) error {
 			failures = append(failures, err)
 			continue
 		}
+		if db.opts.Exclusive && !p.tryView(h, func(head) {}) {
+			p.confirmed.Store(nil)
+		}
 		s, m := db.schedule(false), p.currentManifest()
 		flush := s.flushDue(p, m, h)
 		if !flush && !h.trash && !s.due(m) || !p.compacting.tryAcquire() {

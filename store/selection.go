@@ -73,37 +73,52 @@ func (s *Selection) sort() {
 }
 
 // selectAll returns the picked series, in no order. When this replica is up to
-// date, it costs one round trip.
+// date, it costs at most one round trip.
 func (db *DB) selectAll(ctx context.Context, from, to int64, pick picker) (*Selection, error) {
 	s := &Selection{db: db, from: from, to: to}
 	var (
 		gone     *goneError
-		previous []head
+		previous []capture
 	)
-	for range maxAttempts {
-		heads, err := db.heads(ctx)
+	for attempt := range maxAttempts {
+		captures, err := db.captureAll(ctx, pick, attempt == 0)
 		if err != nil {
 			return nil, err
 		}
-		if slices.EqualFunc(heads, previous, func(a, b head) bool { return a.version == b.version }) {
+		if slices.EqualFunc(captures, previous, func(a, b capture) bool { return a.version == b.version }) {
 			return nil, db.corrupt(gone.key, gone)
-		}
-		captures := make([]capture, len(heads))
-		var behind errgroup.Group
-		for i, p := range db.partitions {
-			if take := func(head) { captures[i] = p.capture(pick) }; !p.tryView(heads[i], take) {
-				behind.Go(func() error { return p.view(ctx, heads[i], take) })
-			}
-		}
-		if err := behind.Wait(); err != nil {
-			return nil, err
 		}
 		if s.members, err = s.open(ctx, captures...); !errors.As(err, &gone) {
 			return s, err
 		}
-		previous = heads
+		previous = captures
 	}
 	return nil, unavailable("the database changed %d times while series were being selected", maxAttempts)
+}
+
+// captureAll captures every partition. Without trust, it asks Redis in any case.
+func (db *DB) captureAll(ctx context.Context, pick picker, trust bool) ([]capture, error) {
+	captures := make([]capture, len(db.partitions))
+	var (
+		heads  []head
+		behind errgroup.Group
+	)
+	for i, p := range db.partitions {
+		take := func(head) { captures[i] = p.capture(pick) }
+		if heads == nil {
+			if trust && p.tryOwnView(func() { take(head{}) }) {
+				continue
+			}
+			var err error
+			if heads, err = db.heads(ctx); err != nil {
+				return nil, err
+			}
+		}
+		if h := heads[i]; !p.tryView(h, take) {
+			behind.Go(func() error { return p.view(ctx, h, take) })
+		}
+	}
+	return captures, behind.Wait()
 }
 
 // capture is what a selection takes from a partition while it holds its lock.

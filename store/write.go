@@ -328,6 +328,7 @@ func (s *share) finish(ctx context.Context) (refusal, err error) {
 		p.mu.Lock()
 		for i := range s.appends {
 			a := &s.appends[i]
+			p.appended = max(p.appended, a.reply)
 			if reply = min(reply, a.reply); a.reply > 0 && s.catalog == p.catalog {
 				// An entry that is not cached is read from Redis when it is needed.
 				_ = p.tail.Add(a.reply, a.entry, a.sealed)

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store/internal/writelog"
 )
 
 // sent encodes labels as a sender would, in the order given.
@@ -189,6 +190,32 @@ func TestReplicasRace(t *testing.T) {
 		require.Equal(t, []float64{float64((rounds - n/4) * writers), float64(n), float64(n)}, []float64{float64(span.Count), span.Min, span.Max})
 	}
 	f.requireWhole()
+}
+
+func TestOnlyReplicaReadsItsOwnWritesWithoutAsking(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands, func(o *Options) { o.Exclusive = true })
+	for round := range 12 {
+		f.writeBatch(numbered(0, 10*(round+1), epoch+int64(round)))
+		f.write(metric("doomed"), at(epoch, 1))
+		switch round % 4 {
+		case 1:
+			f.finalize()
+		case 2:
+			require.NoError(t, f.Delete(f.ctx, 0, epoch, named("doomed")))
+			require.Empty(t, f.read(rollup.Raw, named("doomed")...))
+		}
+		got := f.read(rollup.Raw, named("x")...)
+		require.Len(t, got, 10*(round+1))
+		require.Len(t, got[metric("x", "n", "0").String()].Samples, round+1)
+	}
+	// An entry that is acknowledged but not cached sends the read to Redis.
+	p := f.partitions[0]
+	p.confirmed.Store(&confirmation{at: time.Now().Add(time.Hour)})
+	require.True(t, p.tryOwnView(func() {}))
+	p.tail = writelog.NewTail(p.manifest.LogDone)
+	require.False(t, p.tryOwnView(func() {}))
+	require.Len(t, f.read(rollup.Raw, named("x")...), 120)
 }
 
 func TestHAKeepsOneReplica(t *testing.T) {

@@ -90,7 +90,7 @@ func (s *session) weighBands(name string, rec recording, raw float64) (minutes, 
 func (s *server) readBack(rec recording) {
 	first, last := rec.bounds()
 	selector, want, tolerance := `{__name__=~".+"}`, sorted(rec), 0.0
-	if rec.samples() > 2_000_000 {
+	if rec.samples() > 900_000 { // Past a million points redband answers from a coarser band.
 		selector = "scrape_duration_seconds"
 		want = slices.DeleteFunc(want, func(s series) bool { return s.labels.Get("__name__") != selector })
 	}

@@ -60,6 +60,8 @@ func (s *session) start(who system, args ...string) *server {
 		srv.command = []string{
 			s.Prometheus, "--web.listen-address=" + address, "--storage.tsdb.path=" + data, "--config.file=" + config, "--storage.tsdb.retention.time=400d",
 			"--web.enable-remote-write-receiver", "--web.enable-admin-api", "--query.timeout=20m", "--query.max-samples=2000000000", "--storage.remote.read-sample-limit=0",
+			// A Prometheus that reads a series in two frames takes it for two series.
+			"--storage.remote.read-max-bytes-in-frame=40000000",
 		}
 	}
 	s.running = append(s.running, srv)

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Replaces a partition's manifest, and removes what the new one makes redundant.
+-- Replaces a partition's manifest, and leaves what that makes redundant to be swept.
 --
 -- KEYS[1] head
 -- KEYS[2] trash
@@ -54,7 +54,7 @@ end
 for name in pairs(change.keep) do
   redis.call('HDEL', KEYS[2], name)
 end
-local fields = {'version', ARGV[3], 'manifest', ARGV[4], 'trash', 1,
+local fields = {'version', ARGV[3], 'manifest', ARGV[4], 'trash', 1, 'log-done', change.log[2],
   'log-bytes', (tonumber(head[4]) or 0) - change.bytes, 'log-sum', (tonumber(head[5]) or 0) - change.sum}
 if removal then
   -- No writer's catalogue is valid any more.
@@ -64,11 +64,11 @@ if removal then
     fields[#fields + 1] = item
   end
 end
+redis.call('HSETNX', KEYS[1], 'log-swept', change.log[1])
 redis.call('HSET', KEYS[1], unpack(fields))
 for name, blocks in pairs(change.discard) do
   redis.call('HSET', KEYS[2], name, blocks)
 end
-remove('l', change.log[1] + 1, change.log[2])
 remove('d', change.definitions[1] + 1, change.definitions[2])
 remove('c', change.definitions[1], change.definitions[2] - 1)
 redis.call('HDEL', KEYS[1], 'fence')
