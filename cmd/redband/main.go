@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"regexp"
 	"runtime/debug"
 	"strings"
 	"syscall"
@@ -82,8 +83,18 @@ func setVersion() {
 	if info, ok := debug.ReadBuildInfo(); ok && version.Version == "" {
 		version.Version = info.Main.Version
 	}
-	if version.Version == "" || version.Version == "(devel)" {
-		version.Version = "0.0.0-devel" // Grafana parses it as a semantic version.
+	version.Version = semantic(version.Version)
+}
+
+var startsSemantic = regexp.MustCompile(`^v?\d+\.\d+\.\d+`)
+
+// semantic makes the name of a build a semantic version, as which Grafana parses it.
+func semantic(name string) string {
+	switch {
+	case name == "" || name == "(devel)":
+		return "0.0.0-devel"
+	case startsSemantic.MatchString(name):
+		return strings.TrimPrefix(name, "v")
 	}
-	version.Version = strings.TrimPrefix(version.Version, "v")
+	return "0.0.0+" + name
 }

@@ -68,6 +68,27 @@ func TestHelpAndVersion(t *testing.T) {
 	require.Regexp(t, `^redband, version \d+\.\d+\.\d+`, requireSuccess(t, "--version"))
 }
 
+func TestVersionIsSemantic(t *testing.T) {
+	for name, want := range map[string]string{
+		"": "0.0.0-devel", "(devel)": "0.0.0-devel", "dev": "0.0.0+dev", "096230c": "0.0.0+096230c", "1234567-dirty": "0.0.0+1234567-dirty",
+		"v1.2.3": "1.2.3", "1.2.3-4-g096230c": "1.2.3-4-g096230c",
+	} {
+		require.Equal(t, want, semantic(name), name)
+	}
+}
+
+func TestWastefulBandsGetAWarning(t *testing.T) {
+	t.Parallel()
+	const warning = `level=warn .*only 2x as coarse`
+	for bands, check := range map[string]func(require.TestingT, any, any, ...any){
+		"raw:7d,1m:30d,2m:400d": require.Regexp, defaultBands: require.NotRegexp,
+	} {
+		server := testenv.Redband(t, "--redis.url="+testenv.Redis(t).URL, "--bands="+bands)
+		awaitLog(t, server.Process, "msg=Ready", 1)
+		check(t, warning, server.Logs())
+	}
+}
+
 func TestBadSettingsAreRefusedBeforeAnythingIsCreated(t *testing.T) {
 	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "data")
