@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/redband-tsdb/redband/adapter/transfer"
 	"github.com/redband-tsdb/redband/internal/testenv"
 )
 
@@ -64,7 +65,7 @@ func TestFailedBackupLeavesTheOlderOne(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, "older", string(text))
 	}
-	require.ErrorIs(t, writeWhole(path, func(w io.Writer) error {
+	require.ErrorIs(t, transfer.WriteWhole(path, func(w io.Writer) error {
 		_, err := io.WriteString(w, "half")
 		require.NoError(t, err)
 		requireOnlyOlder()

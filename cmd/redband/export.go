@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"os"
@@ -23,6 +22,6 @@ func addExport(app *kingpin.Application) (*kingpin.CmdClause, action) {
 	cmd.Flag("format", "prometheus, csv or openmetrics, which has no stale markers or native histograms. Default: by the file's name, else prometheus.").
 		PlaceHolder("FORMAT").EnumVar(&opts.Format, transfer.FormatPrometheus, transfer.FormatOpenMetrics, transfer.FormatCSV)
 	return cmd, func(ctx context.Context, _ log.Logger) error {
-		return writeWhole(cmp.Or(opts.FileName, "-"), func(out io.Writer) error { return transfer.Export(ctx, opts, out, os.Stderr) })
+		return transfer.WriteWhole(opts.FileName, func(out io.Writer) error { return transfer.Export(ctx, opts, out, os.Stderr) })
 	}
 }
