@@ -9,8 +9,11 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/prometheus/prometheus/promql/parser"
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/redband-tsdb/redband/internal/querytest"
 )
@@ -30,15 +33,38 @@ func closeWindows(query string) string {
 	})
 }
 
+// offsetOffGrid reports whether an offset inside a subquery is no multiple of that
+// subquery's step, which hints cannot describe.
+func offsetOffGrid(t *testing.T, query string) (found bool) {
+	expr, err := parser.NewParser(parser.Options{}).ParseExpr(query)
+	require.NoError(t, err)
+	parser.Inspect(expr, func(node parser.Node, path []parser.Node) error {
+		var offset time.Duration
+		switch n := node.(type) {
+		case *parser.VectorSelector:
+			offset = n.OriginalOffset
+		case *parser.SubqueryExpr:
+			offset = n.OriginalOffset
+		}
+		for _, outer := range path {
+			if subquery, ok := outer.(*parser.SubqueryExpr); ok && offset%subquery.Step != 0 {
+				found = true
+			}
+		}
+		return nil
+	})
+	return found
+}
+
 // randomQuery returns a query whose windows the hints can describe.
-func randomQuery(rng *rand.Rand, unit int64, closed, asSamples bool) string {
+func randomQuery(t *testing.T, rng *rand.Rand, unit int64, times []int64, closed, asSamples bool) string {
 	queries := querytest.Queries{
-		Rand: rng, Unit: unit, Functions: querytest.ExactFunctions, Subqueries: !closed,
+		Rand: rng, Unit: unit, Functions: querytest.ExactFunctions, Subqueries: !closed, Times: times,
 		Metrics: slices.Concat(querytest.FloatMetrics, querytest.FloatMetrics, querytest.HistogramMetrics),
 	}
 	for {
 		switch q := queries.Next(); {
-		case strings.Contains(q, ":") && strings.Contains(q, "offset"):
+		case offsetOffGrid(t, q):
 		case asSamples && strings.Contains(q, "mixed"):
 			// Prometheus's client drops a sample when it seeks in a list of floats and histograms.
 		case closed:
@@ -94,6 +120,13 @@ func TestWitnessesGiveTheTruth(t *testing.T) {
 				}
 			}
 
+			if c.bands == rawKept {
+				// Sums of histograms must not count twice, however much the engine holds itself.
+				both := newReader(t, site, "chunks", false).engineWith(series, start, true)
+				const q = "sum_over_time(nhcb[2h])"
+				assert.Empty(t, querytest.Diff(answer(t, truth, q, start, end, hour), answer(t, both, q, start, end, hour)), q)
+			}
+
 			rng := rand.New(rand.NewPCG(*seed, 1))
 			for _, own := range c.own {
 				for _, closed := range []bool{false, true} {
@@ -108,7 +141,11 @@ func TestWitnessesGiveTheTruth(t *testing.T) {
 					}
 					for i := range *rounds {
 						unit := c.units[rng.IntN(len(c.units))]
-						q := randomQuery(rng, unit, closed, i%2 == 0)
+						times := []int64{(start + rng.Int64N(end-start)) / unit * unit, end / unit * unit}
+						if own.since > 0 && c.bands != rawKept {
+							times = nil // An @ can pin a query before the clip, and then nothing shows the overlap.
+						}
+						q := randomQuery(t, rng, unit, times, closed, i%2 == 0)
 						step := unit * rng.Int64N(3)
 						last := (start + rng.Int64N(end-start+hour)) / unit * unit
 						// Without raw data, only a query that is clipped shows where the overlap is.

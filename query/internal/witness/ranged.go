@@ -172,7 +172,9 @@ func (w *Ranged) mark(mixed bool) {
 		c := &w.cells[i]
 		_, last := c.bounds()
 		shared := w.edges[c.index] >= w.sharedFrom && (w.trusted || last >= w.rawFrom)
-		c.whole = mixed || m.whole != nil && m.whole(c) || m.additive && shared
+		// A histogram that stands for many would add to the engine's own, wherever it has them.
+		rawHistograms := len(c.items.Histograms) > 0 && last >= w.rawFrom
+		c.whole = mixed || m.whole != nil && m.whole(c) || m.additive && (shared || rawHistograms)
 		c.eventful = m.eventful != nil && c.Count > 2 && m.eventful(&c.Span)
 	}
 	if m.extrapolates {
