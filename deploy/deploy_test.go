@@ -109,7 +109,7 @@ func TestMonitoring(t *testing.T) {
 		"127.0.0.1:9090", prometheusAddr,
 		"15s", "1s",
 		"alerts.yml", testenv.Root(t)+"/deploy/prometheus/alerts.yml",
-		"name: redband\n    send", "name: redband\n    queue_config: {batch_send_deadline: 200ms}\n    send",
+		"queue_config:\n", "queue_config:\n      batch_send_deadline: 200ms\n",
 	).Replace(read(t, "prometheus/prometheus.yml")), "--web.listen-address="+prometheusAddr)
 
 	// The data source is redband itself, so that is who is asked.

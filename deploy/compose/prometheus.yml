@@ -8,6 +8,9 @@ remote_write:
     name: redband
     send_exemplars: true
     send_native_histograms: true
+    queue_config:
+      capacity: 10000
+      max_samples_per_send: 2000
 
 remote_read:
   - url: http://redband:9201/api/v1/read

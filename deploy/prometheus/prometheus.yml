@@ -8,6 +8,9 @@ remote_write:
     name: redband
     send_exemplars: true
     send_native_histograms: true
+    queue_config:
+      capacity: 10000
+      max_samples_per_send: 2000
 
 # Lets this Prometheus answer for times past its own retention. Grafana does
 # not need it: it can ask redband directly.

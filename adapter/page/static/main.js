@@ -43,6 +43,9 @@ const config = `remote_write:
   - url: ${base}api/v1/write
     send_exemplars: true
     send_native_histograms: true
+    queue_config:
+      capacity: 10000
+      max_samples_per_send: 2000
 remote_read:
   - url: ${base}api/v1/read
 `;

@@ -31,6 +31,10 @@ spec:
             - --web.listen-address=:9201
             - --data.dir=/data
             - --bands=raw:7d,1m:30d,1h:400d
+            # Of the limit below, Redis gets this and a quarter more for its fork, and redband GOMEMLIMIT.
+            - --embedded.max-memory=2GiB
+          env:
+            - {name: GOMEMLIMIT, value: 1280MiB}
           ports:
             - {name: http, containerPort: 9201}
           # Redis reads its whole append-only file at start.

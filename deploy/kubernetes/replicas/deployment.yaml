@@ -25,6 +25,8 @@ spec:
             - --web.listen-address=:9201
             - --bands=raw:7d,1m:30d,1h:400d
           env:
+            # Below the memory limit, so that Go collects garbage before the kernel steps in.
+            - {name: GOMEMLIMIT, value: 1700MiB}
             - name: REDBAND_REDIS_URL
               valueFrom:
                 secretKeyRef: {name: redband, key: redis-url}
