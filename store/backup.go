@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -131,11 +130,7 @@ func (p *partition) backUpBlobs(ctx context.Context, b *backupWriter, number int
 		index := manifest.Page{Offset: s.Size - s.IndexSize, Size: s.IndexSize, Checksum: s.IndexChecksum}
 		err = p.backUpBlob(ctx, b, number, s.Blob, append(slices.Clip(s.index.Pages), index))
 	}
-	var gone *goneError
-	if errors.As(err, &gone) {
-		return p.db.corrupt(gone.key, gone)
-	}
-	return err
+	return p.explainGone(ctx, err)
 }
 
 // backUpBlob copies a blob that consists of the given parts.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"math/bits"
 	"strings"
 
@@ -72,6 +73,24 @@ type goneError struct {
 }
 
 func (e *goneError) Error() string { return e.what + " is missing or cut short" }
+
+// explainGone turns a goneError of a reader that had pinned the partition into
+// damage, unless the pin has lapsed and compaction has replaced the blob.
+func (p *partition) explainGone(ctx context.Context, err error) error {
+	var gone *goneError
+	if !errors.As(err, &gone) {
+		return err
+	}
+	if _, err := p.sync(ctx); err != nil {
+		return err
+	}
+	for _, b := range p.currentManifest().Blobs() {
+		if strings.HasPrefix(gone.key, p.keys.base+blobName(b.ID)+":") {
+			return p.db.corrupt(gone.key, gone)
+		}
+	}
+	return unavailable("compaction replaced %s while this process was stalled: run it again", gone.key)
+}
 
 // fetch reads extents in one round trip.
 func (db *DB) fetch(ctx context.Context, extents ...extent) ([][]byte, error) {

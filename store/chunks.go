@@ -22,7 +22,7 @@ func (c *compaction) foldDefinitions(ctx context.Context) error {
 	if c.p.nextID > m.NextID {
 		series = c.p.catalog.Range(from, c.p.nextID)
 	}
-	m.DefinitionsDone, m.NextID = c.p.definitions, c.p.nextID
+	m.DefinitionsDone, m.NextID, c.catalogSum = c.p.definitions, c.p.nextID, c.p.catalog.Sum()
 	c.p.mu.RUnlock()
 	if series == nil {
 		return nil

@@ -30,6 +30,9 @@ type compaction struct {
 	published *manifest.Manifest
 	next      *manifest.Manifest
 	flushed   writelog.Totals // The log entries that next has and published has not.
+	// The checksum of next's last log entry, and the sum of its chunks.
+	lastChecksum int64
+	catalogSum   uint64
 
 	puts     []*call
 	putBytes int
@@ -50,8 +53,12 @@ func (p *partition) compact(ctx context.Context, force bool, job func(*compactio
 	defer l.release()
 
 	start := time.Now()
+	// The last holder may have applied a policy that this replica has not seen.
+	if _, err = db.followMeta(ctx); err == nil {
+		_, err = p.sync(ctx)
+	}
 	c := &compaction{schedule: db.schedule(force), p: p, lease: l}
-	if _, err = p.sync(ctx); err == nil {
+	if err == nil {
 		p.mu.RLock()
 		c.version, c.published, c.next = p.version, p.manifest, p.manifest.Clone()
 		p.mu.RUnlock()
@@ -151,7 +158,7 @@ func (c *compaction) put(ctx context.Context, blob uint64, n int, content []byte
 	c.puts = append(c.puts, &call{
 		script: putScript,
 		keys:   []string{keys.head, keys.trash, keys.block(blob, n)},
-		args:   []any{c.lease.token, blobName(blob), n + 1, content},
+		args:   []any{c.lease.token, blobName(blob), n + 1, content, c.version},
 	})
 	c.p.db.metrics.compactedBytes.Add(float64(len(content)))
 	if c.putBytes += len(content) + 1024; c.putBytes < putBatchBytes {
@@ -171,7 +178,9 @@ type publication struct {
 	Log         [2]int64       `json:"log"`
 	Bytes       int64          `json:"bytes"`
 	Sum         int64          `json:"sum"`
+	Checksum    int64          `json:"checksum"`
 	Definitions [2]int64       `json:"definitions"`
+	Catalog     uint64         `json:"catalog,string"`
 	Keep        map[string]int `json:"keep"`
 	Discard     map[string]int `json:"discard"`
 	Removal     *removal       `json:"removal,omitempty"`
@@ -212,6 +221,7 @@ func (c *compaction) publishRemoval(ctx context.Context, r *removal) (bool, erro
 	}
 	change, err := json.Marshal(publication{
 		Log: [2]int64{c.published.LogDone, c.next.LogDone}, Bytes: c.flushed.Bytes, Sum: c.flushed.Checksums,
+		Checksum: c.lastChecksum, Catalog: c.catalogSum,
 		Definitions: [2]int64{c.published.DefinitionsDone, c.next.DefinitionsDone},
 		Keep:        blockCounts(blobsMissing(c.next, c.published)),
 		Discard:     blockCounts(blobsMissing(c.published, c.next)),

@@ -1,9 +1,11 @@
 package store
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -158,6 +160,38 @@ func TestRedisGoingBackInTimeMixesNothingUp(t *testing.T) {
 	f.finalize()
 	require.Len(t, reader.read(rollup.Raw), 1)
 	require.Equal(t, []rollup.Sample{at(epoch+5, 5)}, reader.readOne(rollup.Raw, metric("lost")).Samples)
+}
+
+func TestFlushOfALostLogIsNotPublished(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, defaultBands, func(o *Options) { o.Partitions = 1 })
+	f.write(metric("x"), at(epoch, 1))
+	f.finalize()
+	p, other := f.partitions[0], f.replica()
+	err := p.compact(f.ctx, true, func(c *compaction) error {
+		rewind := dump(f)
+		f.write(metric("x"), at(epoch+1, 2))
+		last := p.tail.Last()
+		c.flushed, c.next.LogDone = p.tail.Totals(last), last
+		c.lastChecksum = c.flushed.Checksums
+		require.NoError(t, c.flushEntries(f.ctx, p.tail.Snapshot(last)))
+		rewind()
+		other.write(metric("x"), at(epoch+2, 3))
+		return c.publish(f.ctx)
+	})
+	require.ErrorIs(t, err, ErrUnavailable)
+	f.finalize()
+	require.Equal(t, []rollup.Sample{at(epoch, 1), at(epoch+2, 3)}, f.readOne(rollup.Raw, metric("x")).Samples)
+}
+
+func TestBackupThatLostItsPinReportsNoDamage(t *testing.T) {
+	t.Parallel()
+	f, _ := populated(t)
+	p := f.partitions[0]
+	old := p.currentManifest()
+	require.NoError(t, f.Delete(f.ctx, 0, epoch, nil))
+	err := p.backUpBlobs(f.ctx, &backupWriter{w: bufio.NewWriter(io.Discard)}, 0, old)
+	require.ErrorIs(t, err, ErrUnavailable)
 }
 
 func TestCompactorThatLostItsLeaseChangesNothing(t *testing.T) {

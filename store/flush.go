@@ -29,6 +29,7 @@ func (c *compaction) flush(ctx context.Context) error {
 			// A long log goes in parts, so that writers get room soon.
 			last = min(target, c.next.LogDone+2*flushEntries)
 			log, c.flushed = c.p.tail.Snapshot(last), c.p.tail.Totals(last)
+			c.lastChecksum = c.flushed.Checksums - c.p.tail.Totals(last-1).Checksums
 		}); viewErr != nil {
 			return viewErr
 		}

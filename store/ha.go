@@ -11,7 +11,6 @@ import (
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/redband-tsdb/redband/store/internal/codec"
-	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -96,7 +95,11 @@ type termCache struct{ sync.Map }
 
 // deduplicate removes the data that falls in another replica's term.
 func (w *write) deduplicate(ctx context.Context) error {
-	limit := w.db.Now().Add(w.db.opts.Limits.MaxFuture).UnixMilli()
+	if len(w.senders) == 0 {
+		return nil
+	}
+	now := w.db.Now().UnixMilli()
+	oldest, newest := now-w.db.Policy().longestRetention(), now+w.db.opts.Limits.MaxFuture.Milliseconds()
 	for from, series := range w.senders {
 		var times []int64
 		for _, i := range series {
@@ -112,7 +115,7 @@ func (w *write) deduplicate(ctx context.Context) error {
 			}
 		}
 		// Timestamps that will be refused must not claim anything.
-		times = slices.DeleteFunc(slices.Compact(times), func(t int64) bool { return t > limit || t < manifest.Never })
+		times = slices.DeleteFunc(slices.Compact(times), func(t int64) bool { return t < oldest || t > newest })
 		ts, err := w.db.termsFor(ctx, from, times)
 		if err != nil {
 			return err

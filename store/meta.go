@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -143,7 +144,9 @@ func (db *DB) followMeta(ctx context.Context) (meta, error) {
 	if m.partitions != len(db.partitions) {
 		return m, fmt.Errorf("%w (%d, not %d): restart redband", errReplaced, m.partitions, len(db.partitions))
 	}
-	db.policy.CompareAndSwap(known, &m.policy)
+	if !db.policy.CompareAndSwap(known, &m.policy) && !bytes.Equal(db.Policy().append(nil), m.policy.append(nil)) {
+		return db.followMeta(ctx) // Someone else got another policy, and either may be the older.
+	}
 	return m, nil
 }
 

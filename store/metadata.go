@@ -145,11 +145,7 @@ func (db *DB) loadMetadata(ctx context.Context) (live map[string][]Metadata, dea
 		entries = append(entries, entry{field, at})
 	}
 	slices.SortFunc(entries, func(a, b entry) int { return cmp.Or(cmp.Compare(b.at, a.at), cmp.Compare(a.field, b.field)) })
-	retention := int64(0)
-	for _, r := range db.Policy().all() {
-		retention = max(retention, r.Bands[len(r.Bands)-1].Retention)
-	}
-	cutoff := db.Now().Add(-metadataRefresh).UnixMilli() - retention
+	cutoff := db.Now().Add(-metadataRefresh).UnixMilli() - db.Policy().longestRetention()
 	live = map[string][]Metadata{}
 	for _, e := range entries {
 		m, err := decodeMetadata(e.field)

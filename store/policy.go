@@ -68,6 +68,13 @@ func (p Policy) retentions(interval int64) (shortest, longest int64) {
 	return shortest, longest
 }
 
+func (p Policy) longestRetention() (longest int64) {
+	for _, r := range p.all() {
+		longest = max(longest, r.Bands[len(r.Bands)-1].Retention)
+	}
+	return longest
+}
+
 // generation returns the policy as one under which nothing has expired yet.
 func (p Policy) generation() manifest.Generation {
 	return p.shape(func(rollup.Band) int64 { return manifest.Never })

@@ -101,6 +101,28 @@ func TestRulesGiveMetricsTheirOwnRetention(t *testing.T) {
 	f.requireWhole()
 }
 
+func TestDroppedBandLeavesNothingBehind(t *testing.T) {
+	t.Parallel()
+	plain := "raw:7d,1h:400d"
+	f := newFixture(t, plain, withPolicy(policyOf(t, plain, ruleFor(t, "absent", defaultBands)), true))
+	f.write(metric("x"), every(epoch-hour, epoch, 15*second)...)
+	f.finalize()
+	require.NoError(t, f.SetPolicy(f.ctx, policyOf(t, plain)))
+	require.NoError(t, f.Delete(f.ctx, 0, epoch, named("x")))
+	require.Equal(t, int64(3), f.client().DBSize(f.ctx).Val(), "only the settings and two heads are left")
+}
+
+func TestCompactorDoesNotGoBackToAnOldPolicy(t *testing.T) {
+	t.Parallel()
+	behind := newFixture(t, "raw:30d,1h:400d")
+	behind.write(metric("x"), every(epoch-9*day, epoch-8*day, 20*second)...)
+	behind.replica(withPolicy(policyOf(t, "raw:2d,1m:30d,1h:400d"), true)).finalize()
+	for _, p := range behind.partitions {
+		require.NoError(t, p.compact(behind.ctx, false, func(c *compaction) error { return c.maintain(behind.ctx, true) }))
+	}
+	require.Equal(t, []int64{minute}, behind.readOne(rollup.Raw, metric("x")).bands())
+}
+
 // Whatever sequence of policies a database goes through, no sample that every
 // one of them keeps is lost or counted twice, at any resolution.
 func TestRandomPolicyChangesLoseNothing(t *testing.T) {

@@ -33,12 +33,17 @@ func (c *compaction) replan(ctx context.Context) error {
 			}
 		}
 	}
+	// A band that is gone may have borrowed segments, although no series here had it.
+	intervals := c.next.History.Current().Intervals()
+	for _, interval := range old.History.Current().Intervals() {
+		if !slices.Contains(intervals, interval) {
+			c.next.Replace(everything(old, bandShelf(interval)), nil)
+			delete(changed, interval)
+		}
+	}
 	for _, interval := range slices.Sorted(maps.Keys(changed)) {
 		shelf := bandShelf(interval)
 		c.next.Replace(everything(old, shelf), nil)
-		if !slices.Contains(c.next.History.Current().Intervals(), interval) {
-			continue
-		}
 		width := c.widest(shelf)
 		windows := map[int64]bool{}
 		for _, seg := range old.Segments {

@@ -65,13 +65,8 @@ func (v *verification) update(fn func(*VerifyReport)) {
 
 // note records err if it is damage, and returns it if it is anything else.
 func (v *verification) note(err error) error {
-	var (
-		corrupt *CorruptError
-		gone    *goneError
-	)
-	if errors.As(err, &gone) {
-		corrupt = &CorruptError{gone.key, gone}
-	} else if !errors.As(err, &corrupt) {
+	var corrupt *CorruptError
+	if !errors.As(err, &corrupt) {
 		return err
 	}
 	v.update(func(r *VerifyReport) { r.Problems = append(r.Problems, corrupt) })
@@ -109,7 +104,7 @@ func (v *verification) partition(ctx context.Context, p *partition) error {
 	}
 	whole := true
 	for _, s := range p.segments(p.manifest.Owners()) {
-		err := v.segment(ctx, s)
+		err := p.explainGone(ctx, v.segment(ctx, s))
 		if whole = whole && err == nil; v.note(err) != nil {
 			return err
 		}
@@ -117,7 +112,7 @@ func (v *verification) partition(ctx context.Context, p *partition) error {
 	if !whole || len(p.manifest.History) == 0 {
 		return nil
 	}
-	return compareBands(ctx, p)
+	return p.explainGone(ctx, compareBands(ctx, p))
 }
 
 func (v *verification) segment(ctx context.Context, s *segment) error {

@@ -330,8 +330,9 @@ func (s *share) finish(ctx context.Context) (refusal, err error) {
 			a := &s.appends[i]
 			p.appended = max(p.appended, a.reply)
 			if reply = min(reply, a.reply); a.reply > 0 && s.catalog == p.catalog {
-				// An entry that is not cached is read from Redis when it is needed.
-				_ = p.tail.Add(a.reply, a.entry, a.sealed)
+				if p.tail.Add(a.reply, a.entry, a.sealed) != nil {
+					p.confirmed.Store(nil) // The next read has to ask Redis.
+				}
 			}
 		}
 		p.mu.Unlock()

@@ -251,6 +251,15 @@ func TestHAKeepsOneReplica(t *testing.T) {
 
 	matched := f.read(rollup.Raw, labels.MustNewMatcher(labels.MatchEqual, "replica", "a"), labels.MustNewMatcher(labels.MatchEqual, "cluster", "one"))
 	require.Contains(t, matched, one.String())
+
+	// A timestamp that is refused claims none of the time since then.
+	var b Batch
+	addRun(&b, metric("c", "cluster", "three", "replica", "a"), rollup.Run{Samples: []rollup.Sample{at(0, 1), at(epoch, 1)}})
+	_, err := f.Write(f.ctx, &b)
+	require.ErrorContains(t, err, "too old")
+	scrape(other, "three", "b", 0, minute)
+	require.Len(t, f.readOne(rollup.Raw, metric("c", "cluster", "three")).Samples, 5)
+
 	f.write(metric("single"), at(start, 1))
 	require.Len(t, f.readOne(rollup.Raw, metric("single")).Samples, 1)
 }

@@ -58,14 +58,14 @@ func (o *Options) size() size {
 
 type line struct {
 	name string
-	run  func(*session)
+	run  func(*pass)
 }
 
 var lines = []line{
-	{"size", (*session).sizeLine},
-	{"ingest", (*session).ingestLine},
-	{"history", (*session).historyLine},
-	{"active", (*session).activeLine},
+	{"size", (*pass).sizeLine},
+	{"ingest", (*pass).ingestLine},
+	{"history", (*pass).historyLine},
+	{"active", (*pass).activeLine},
 }
 
 // Lines returns the names of the benchmark's parts.
@@ -92,8 +92,8 @@ var dimensions = map[string]struct {
 // Dimensions returns the ways in which the work can grow.
 func Dimensions() []string { return slices.Sorted(maps.Keys(dimensions)) }
 
-// session is one pass over some lines, at one size.
-type session struct {
+// pass is one run of some lines, at one size.
+type pass struct {
 	*Options
 	size
 	ctx         context.Context
@@ -144,7 +144,7 @@ func Run(ctx context.Context, opts Options) error {
 	if !(opts.Scale > 0) {
 		return fmt.Errorf("scale %v is not above zero", opts.Scale)
 	}
-	base := session{Options: &opts, size: opts.size(), ctx: ctx, peers: len(opts.Grow) == 0, versions: map[string]string{}}
+	base := pass{Options: &opts, size: opts.size(), ctx: ctx, peers: len(opts.Grow) == 0, versions: map[string]string{}}
 	if err := attempt(func() {
 		base.short, base.long = must(readRecording(opts.Short)), must(readRecording(opts.Long))
 		check(os.MkdirAll(opts.Dir, 0o777))
@@ -169,7 +169,7 @@ func Run(ctx context.Context, opts Options) error {
 	return errors.Join(errs...)
 }
 
-func (s *session) runLines(names []string) error {
+func (s *pass) runLines(names []string) error {
 	var errs []error
 	for _, l := range lines {
 		if !slices.Contains(names, l.name) || len(s.Lines) > 0 && !slices.Contains(s.Lines, l.name) || s.ctx.Err() != nil {
@@ -189,17 +189,17 @@ func (s *session) runLines(names []string) error {
 	return errors.Join(errs...)
 }
 
-func (s *session) say(format string, args ...any) { fmt.Fprintf(s.Progress, format+"\n", args...) }
+func (s *pass) say(format string, args ...any) { fmt.Fprintf(s.Progress, format+"\n", args...) }
 
 // systems returns those that run, the one whose answers are the truth first.
-func (s *session) systems() []system {
+func (s *pass) systems() []system {
 	if s.peers {
 		return []system{prometheus, victoria, redband}
 	}
 	return []system{redband}
 }
 
-func (s *session) sleep(d time.Duration) {
+func (s *pass) sleep(d time.Duration) {
 	select {
 	case <-s.ctx.Done():
 		check(s.ctx.Err())

@@ -88,7 +88,7 @@ func TestAnswersThatDifferAreCaught(t *testing.T) {
 }
 
 func TestVerdicts(t *testing.T) {
-	var s session
+	var s pass
 	s.row("small", "B", goal{peer: victoria, limit: 0.6}).set(redband, 0.25).set(victoria, 1)
 	s.row("slow", "k/s", goal{peer: victoria, limit: 1.2, atLeast: true}).set(redband, 1100).set(victoria, 1000)
 	s.row("alone", "ms", goal{peer: prometheus, limit: 1}).set(redband, 3)

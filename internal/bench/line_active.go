@@ -13,7 +13,7 @@ import (
 const needleGroups, needlesInGroup = 100, 10
 
 // activeLine keeps many series active, looks up a few meanwhile, and restarts.
-func (s *session) activeLine() {
+func (s *pass) activeLine() {
 	end := (time.Now().UnixMilli() - minute) / scrapeInterval * scrapeInterval
 	f, past, live := newFleet(s.long, s.activeSeries), &load{limit: requestSamples}, &load{limit: requestSamples}
 	needles := newResamplers(s.long, "needle", needleGroups*needlesInGroup, false)

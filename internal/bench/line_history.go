@@ -21,7 +21,7 @@ var longQueries = []struct {
 }
 
 // historyLine backfills days of counters and gauges, and times queries over them.
-func (s *session) historyLine() {
+func (s *pass) historyLine() {
 	end := time.Now().UnixMilli() / hour * hour
 	all := append(newResamplers(s.long, "c", s.historySeries, true), newResamplers(s.long, "g", s.historySeries, false)...)
 	old := resample(all, end-int64(s.historyDays)*day, end-hour)
@@ -83,7 +83,7 @@ func (s *session) historyLine() {
 
 // startReader starts an empty Prometheus that reads from source, and counts the
 // bytes of source's answers.
-func (s *session) startReader(source *server) (*server, *atomic.Int64) {
+func (s *pass) startReader(source *server) (*server, *atomic.Int64) {
 	wire := new(atomic.Int64)
 	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(source.url)))
 	proxy.Transport = client.Transport

@@ -6,7 +6,7 @@ import (
 )
 
 // ingestLine sends scrapes as a Prometheus does, and counts the CPU that they cost.
-func (s *session) ingestLine() {
+func (s *pass) ingestLine() {
 	f, work := newFleet(s.long, s.ingestSeries), &load{limit: requestSamples}
 	period := int64(s.ingestScrapes) * scrapeInterval
 	end := time.Now().UnixMilli() - minute

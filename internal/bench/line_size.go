@@ -9,7 +9,7 @@ import (
 )
 
 // sizeLine stores real scrapes, and weighs them after compaction.
-func (s *session) sizeLine() {
+func (s *pass) sizeLine() {
 	s.weighRaw("Short recording", s.short.recent(s.copies))
 	if !s.Quick {
 		long := s.long.recent(s.copies)
@@ -38,7 +38,7 @@ func (s *session) sizeLine() {
 
 // store returns the bytes that a system takes for a recording and, for redband,
 // by how much all of Redis's memory grew.
-func (s *session) store(rec recording, who system, args ...string) (stored, grown float64) {
+func (s *pass) store(rec recording, who system, args ...string) (stored, grown float64) {
 	s.say("size: %d samples into %s %s", rec.samples(), who, strings.Join(args, " "))
 	srv := s.start(who, args...)
 	defer srv.discard()
@@ -60,7 +60,7 @@ func (s *session) store(rec recording, who system, args ...string) (stored, grow
 }
 
 // weighRaw returns redband's bytes for raw data with its index.
-func (s *session) weighRaw(name string, rec recording) float64 {
+func (s *pass) weighRaw(name string, rec recording) float64 {
 	first, last := rec.bounds()
 	samples := float64(rec.samples())
 	perSample := s.row(name+", raw only", "bytes/sample", goal{peer: victoria, limit: 0.6})
@@ -78,7 +78,7 @@ func (s *session) weighRaw(name string, rec recording) float64 {
 }
 
 // weighBands returns the bytes that each default band adds.
-func (s *session) weighBands(name string, rec recording, raw float64) (minutes, hours float64) {
+func (s *pass) weighBands(name string, rec recording, raw float64) (minutes, hours float64) {
 	two, _ := s.store(rec, redband, "--bands=raw:7d,1m:30d")
 	three, _ := s.store(rec, redband, "--bands=raw:7d,1m:30d,1h:400d")
 	s.row(name+": what the 1m band adds", "of raw", goal{limit: 1}).set(redband, (two-raw)/raw)

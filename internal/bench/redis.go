@@ -69,7 +69,7 @@ func (s *server) reportSlowest(work string) {
 				slowest = entry
 			}
 		}
-		s.session.row(work+": slowest Redis command", "ms", goal{limit: 5}).set(redband, milliseconds(slowest.Duration)).note = slowest.Args[0]
+		s.pass.row(work+": slowest Redis command", "ms", goal{limit: 5}).set(redband, milliseconds(slowest.Duration)).note = slowest.Args[0]
 	})
 }
 

@@ -27,7 +27,7 @@ type row struct {
 }
 
 // row returns the row for some work, and adds it if it is new.
-func (s *session) row(work, unit string, g goal) *row {
+func (s *pass) row(work, unit string, g goal) *row {
 	if r := findRow(s.rows, work); r != nil {
 		return r
 	}

@@ -31,7 +31,7 @@ const longestWait = 20 * time.Minute
 // server is one system, running on data of its own.
 type server struct {
 	system
-	session  *session
+	pass     *pass
 	ctx      context.Context
 	url, dir string
 	command  []string
@@ -40,11 +40,11 @@ type server struct {
 }
 
 // start runs a system on empty data. For Prometheus, args is its configuration.
-func (s *session) start(who system, args ...string) *server {
+func (s *pass) start(who system, args ...string) *server {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	address := listener.Addr().String()
 	check(listener.Close())
-	srv := &server{system: who, session: s, ctx: s.ctx, url: "http://" + address, dir: must(os.MkdirTemp(s.dir, ""))}
+	srv := &server{system: who, pass: s, ctx: s.ctx, url: "http://" + address, dir: must(os.MkdirTemp(s.dir, ""))}
 	switch data := srv.dataDir(); who {
 	case redband:
 		srv.command = append([]string{
@@ -96,7 +96,7 @@ func (s *server) launch() {
 }
 
 func (s *server) await(what string, done func() bool) {
-	for deadline := time.Now().Add(longestWait); !done(); s.session.sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(longestWait); !done(); s.pass.sleep(10 * time.Millisecond) {
 		select {
 		case <-s.exited:
 			log := must(os.ReadFile(filepath.Join(s.dir, "log")))
@@ -141,11 +141,11 @@ func (s *server) flush() {
 	began := time.Now()
 	s.await("become idle", func() bool {
 		if time.Since(began) > patience {
-			s.session.say("%s is still busy after %s; going on", s.system, patience)
+			s.pass.say("%s is still busy after %s; going on", s.system, patience)
 			return true
 		}
 		before := s.cpu()
-		s.session.sleep(glance)
+		s.pass.sleep(glance)
 		return s.cpu()-before < glance/10
 	})
 }
@@ -160,7 +160,7 @@ func (s *server) compact() {
 		s.flush()
 		s.post("/internal/force_merge")
 		s.await("finish merging", func() bool {
-			s.session.sleep(100 * time.Millisecond)
+			s.pass.sleep(100 * time.Millisecond)
 			return strings.Contains(string(must(call(s.ctx, http.MethodGet, s.url+"/metrics", http.Header{}, nil))), "\nvm_active_force_merges 0\n")
 		})
 	case prometheus:

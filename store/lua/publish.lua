@@ -10,7 +10,9 @@
 -- ARGV[5] JSON:
 --   log          [from, to]: the entries after from, up to to, are now in segments
 --   bytes, sum   their bytes, and the sum of their checksums
+--   checksum     that of the last of them
 --   definitions  [from, to]: likewise, for the definitions now in chunks
+--   catalog      the catalogue's sum after the last of those
 --   keep         {name: blocks}: the blobs that the manifest gains
 --   discard      {name: blocks}: the blobs that it loses
 --   removal      if series leave the catalogue: {last, definitions, catalog}, the
@@ -32,6 +34,16 @@ if removal and (removal.last ~= (tonumber(head[3]) or 0) or removal.definitions 
   -- Hold writers off for a moment, so that the next try is not overtaken too.
   redis.call('HSET', KEYS[1], 'fence', tonumber(redis.call('TIME')[1]) + 2)
   return -5
+end
+-- After a failover, what the compactor read may be lost, or have other content.
+if change.log[2] > change.log[1] then
+  local entry = redis.call('HGET', KEYS[1], 'l' .. change.log[2])
+  if not entry or struct.unpack('<I4', entry, #entry - 3) ~= change.checksum then
+    return -1
+  end
+end
+if change.definitions[2] > change.definitions[1] and redis.call('HGET', KEYS[1], 'c' .. change.definitions[2]) ~= change.catalog then
+  return -1
 end
 for name, blocks in pairs(change.keep) do
   if tonumber(redis.call('HGET', KEYS[2], name)) ~= blocks then

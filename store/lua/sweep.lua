@@ -26,10 +26,12 @@ end
 if head[2] and tonumber(head[2]) > tonumber(redis.call('TIME')[1]) then
   return -6
 end
-if redis.call('HEXISTS', KEYS[2], ARGV[2]) == 1 then
+if tonumber(redis.call('HGET', KEYS[2], ARGV[2])) == tonumber(ARGV[3]) + #KEYS - 2 then
   redis.call('DEL', unpack(KEYS, 3))
   if ARGV[3] == '0' then
     redis.call('HDEL', KEYS[2], ARGV[2])
+  else
+    redis.call('HSET', KEYS[2], ARGV[2], ARGV[3])
   end
 end
 if swept >= done and redis.call('EXISTS', KEYS[2]) == 0 then

@@ -132,7 +132,7 @@ func Hash(set []byte) uint64 { return xxhash.Sum64(set) }
 
 // FamilyHash decides a series' partition, and so is part of the stored format.
 // It leaves out the metric name, le and quantile: the series about one thing,
-// such as a disk or a handler, compress a sixth better side by side. Input that
+// such as a disk or a handler, compress better side by side. Input that
 // is not canonical gives an arbitrary value.
 func FamilyHash(set []byte) uint64 {
 	var scratch [512]byte

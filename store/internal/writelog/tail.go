@@ -2,6 +2,7 @@ package writelog
 
 import (
 	"bytes"
+	"errors"
 	"maps"
 	"math"
 	"slices"
@@ -51,13 +52,19 @@ func NewTail(done int64) *Tail {
 }
 
 // Add copies in entry number seq, whose encoding is sealed. It does nothing if
-// that number is done or present: Totals tells if the wrong entry is there.
+// that number is done or present, and fails if another entry has it.
 func (t *Tail) Add(seq int64, e Entry, sealed []byte) error {
 	i := int(seq - t.done - 1)
-	if i < 0 || i < len(t.records) && t.records[i].size > 0 {
+	if i < 0 {
 		return nil
 	}
 	r := record{checksum: wire.Trailer(sealed), size: len(sealed)}
+	if i < len(t.records) && t.records[i].size > 0 {
+		if t.records[i].checksum != r.checksum {
+			return errors.New("another entry had this number before")
+		}
+		return nil
+	}
 	if len(e.PageIDs) > 0 {
 		e.Page = bytes.Clone(e.Page)
 		page, err := e.parsePage()
