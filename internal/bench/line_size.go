@@ -65,15 +65,17 @@ func (s *pass) weighRaw(name string, rec recording) float64 {
 	samples := float64(rec.samples())
 	perSample := s.row(name+", raw only", "bytes/sample", goal{peer: victoria, limit: 0.6})
 	perSample.note = fmt.Sprintf("%d series, %d minutes", len(rec), (last-first)/minute)
+	used := s.row(name+", raw only: growth of used_memory", "bytes/sample", perSample.goal)
 	for _, who := range s.systems() {
 		if who != redband {
 			stored, _ := s.store(rec, who)
 			perSample.set(who, stored/samples)
+			used.set(who, stored/samples)
 		}
 	}
 	raw, grown := s.store(rec, redband, "--bands=raw:7d")
 	perSample.set(redband, raw/samples)
-	s.row(name+", raw only: growth of used_memory", "bytes/sample", goal{}).set(redband, grown/samples)
+	used.set(redband, grown/samples)
 	return raw
 }
 
