@@ -16,7 +16,7 @@ import (
 
 // These functions extend rollup.Run's to chunks, which also hold exemplars.
 
-func chunkLen(c codec.Chunk) int { return c.Run.Len() + len(c.Exemplars) }
+func chunkLen(c codec.Chunk) int { return c.Len() + len(c.Exemplars) }
 
 // chunkSamples counts the samples that a chunk holds or summarises.
 func chunkSamples(c codec.Chunk) int64 {

@@ -95,8 +95,8 @@ func (db *DB) clearForRestore(ctx context.Context) error {
 	return db.redisError(ctx, "", db.eachMaster(ctx, func(client *redis.Client) error {
 		// A namespace has no character that is special in a pattern.
 		keys := client.Scan(ctx, 0, string(db.prefix)+"*", 1000).Iterator()
-		for keys.Next(ctx) {
-			if key := keys.Val(); key != db.prefix.meta() {
+		for key := range keys.Vals(ctx) {
+			if key != db.prefix.meta() {
 				if err := client.Unlink(ctx, key).Err(); err != nil {
 					return err
 				}

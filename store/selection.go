@@ -301,6 +301,6 @@ func (s *Selection) ScrapeInterval(i int) int64 {
 		return true
 	})
 	first, last := m.logged.Bounds()
-	consider(first, last, int64(m.logged.Run.Len()))
+	consider(first, last, int64(m.logged.Len()))
 	return best
 }

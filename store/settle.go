@@ -28,7 +28,7 @@ func (c *compaction) settle(ctx context.Context, pending []manifest.Segment) err
 			late.Reset()
 			err := in.read(ctx, &late, id, from, to)
 			late.Normalize()
-			return late.Run.Len() > 0, err
+			return late.Len() > 0, err
 		},
 		edit: func(run *rollup.Run, pc piece) { dropped += run.AddLate(late.Slice(pc.from, pc.to), pc.interval) },
 	})
@@ -125,7 +125,7 @@ func (c *compaction) rebuild(ctx context.Context, ch change) error {
 			}
 			result := old.Run
 			if from := max(b.from, ladder[rung].Keep); changed && from < b.to {
-				if result = finest.Slice(from, b.to); old.Run.Len() > 0 {
+				if result = finest.Slice(from, b.to); old.Len() > 0 {
 					rebuilt.Reset()
 					rebuilt.Append(old.Slice(manifest.Never, from))
 					rebuilt.Append(result)
