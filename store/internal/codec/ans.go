@@ -1,29 +1,18 @@
 package codec
 
-import "math/bits"
+import (
+	"encoding/binary"
+	"math/bits"
+)
 
-// This code sorts residuals into bins by sign and size, stores how full each bin
-// is, and writes each residual as its bin, in a range asymmetric numeral system
-// (rANS), and its place in the bin, as plain bits.
+// Pages before version 3 have the bins of the prefix code in a range asymmetric
+// numeral system (rANS), and weights that tell how full each bin is.
+
 const (
 	slotBits  = 10 // The bins share 2^slotBits slots, in proportion to their weights.
 	stateBits = 13 // The coder's state is in [2^stateBits, 2^(stateBits+1)).
-	maxBins   = 256
 	maxWeight = 1 << 10
 )
-
-// binning says which bins there are: bin 0 for zero, and then a positive and a
-// negative bin for each class of magnitudes from the lowest.
-type binning struct {
-	precision       uint // Each power of two is cut into 2^precision classes.
-	lowest, classes int
-}
-
-// classify returns the class of a magnitude, and how many of its bits that leaves open.
-func classify(u uint64, precision uint) (class int, open uint) {
-	open = uint(bits.Len64(u>>(precision&3)|1)) - 1
-	return int(open<<(precision&3)) + int(u>>(open&63)), open
-}
 
 type bin struct{ first, slots uint16 }
 
@@ -61,103 +50,117 @@ func (t *ansTable) share(weights []int64) (ok bool) {
 	return true
 }
 
-// weightOf maps a count to a weight.
-var weightOf = func() (weights [maxBlock + 1]uint8) {
-	w := 0
-	for count := 1; count < len(weights); count++ {
-		if 2*count >= (2*w+1)*(2*w+1) {
-			w++
-		}
-		weights[count] = uint8(w)
-	}
-	return weights
-}()
-
-// binned is residuals sorted into bins.
-type binned struct {
-	binning
-	bins    []int64 // For each residual its bin, and above 8 bits how many bits are open.
-	weights []int64
-	steps   []int64 // The weights as they are stored: less the one before of the same sign.
-	size    int     // In bits.
+// ansDecoder is the table of a block in the form that decodes fastest.
+type ansDecoder struct {
+	ansTable
+	steps  [maxBins]ansStep
+	bySlot [1<<slotBits + 8]uint8
+	widest uint // The most bits that a bin leaves open.
 }
 
-func (s *scratch) sortIntoBins(r []int64) (b binned) {
-	least, most := ^uint64(0), uint64(0)
-	for _, v := range r {
-		least, most = min(least, magnitude(v)-1), max(most, magnitude(v))
-	}
-	for b.precision = 3; ; b.precision-- {
-		highest, _ := classify(most, b.precision)
-		b.lowest, _ = classify(least+1, b.precision)
-		if b.classes = highest - b.lowest + 1; b.precision == 0 || b.classes <= min(4+len(r)/24, maxBins/2-1) {
-			break
-		}
-	}
-	var counts [maxBins]uint16
-	b.bins = s.newInts(len(r))
-	for i, v := range r {
-		class, open := classify(magnitude(v), b.precision)
-		at := uint8(max(0, 1+2*(class-b.lowest)-int(v>>63)))
-		counts[at]++
-		b.bins[i] = int64(at) | int64(open)<<8
-		b.size += int(open)
-	}
-	b.weights, b.steps = s.newInts(1+2*b.classes), s.newInts(2*b.classes)
-	entropy, whole := 0, log2(len(r))
-	for i := range b.weights {
-		b.weights[i] = int64(weightOf[counts[i]])
-		if c := int(counts[i]); c > 0 {
-			entropy += c*(whole-log2(c)) + 96
-		}
-	}
-	copy(b.steps, b.weights[1:])
-	for i := 2; i < len(b.steps); i++ {
-		b.steps[i] -= b.weights[i-1]
-	}
-	_, table := golombOrder(b.steps, true)
-	b.size += entropy>>8 + table + stateBits + 24
-	return b
+// ansStep is what the decoder does for a bin.
+type ansStep struct {
+	// The residual is base plus its place in the bin, whose bits are first flipped if sign is -1.
+	base int64
+	mask uint64
+	// A state lacks (lack-state)>>16 bits once the bin is taken from it.
+	lack         uint32
+	slots, first uint16
+	open         uint8
+	sign         int8
 }
 
-func (e *encoder) ans(r []int64, b *binned) {
-	e.bits(uint64(b.precision), 2)
-	e.count(b.lowest - 1)
-	e.count(b.classes - 1)
-	e.number(uint64(b.weights[0]))
-	order, _ := golombOrder(b.steps, true)
-	e.golomb(b.steps, order, true)
-	t := &e.table
-	t.share(b.weights)
-
-	// The coder is a stack, so it takes the residuals last to first.
-	state, other := uint32(1<<stateBits), uint32(1<<stateBits)
-	paired := e.flag(len(r) >= 200 || len(r) >= 64 && e.hurried)
-	for i := len(r) - 1; i >= 0; i-- {
+func (d *decoder) ans(r []int64) {
+	if !d.ansTable() {
+		d.failed = true
+		return
+	}
+	t, paired := &d.table, d.flag()
+	state := 1<<stateBits | uint(d.bits(stateBits))
+	other := state
+	if paired {
+		other = 1<<stateBits | uint(d.bits(stateBits))
+	}
+	if t.widest+slotBits <= peekBits {
+		start := d.window.load(&d.bitReader, uint(len(r))*(t.widest+slotBits))
 		if paired {
+			d.pos += t.decodePairs(r, &d.window, start, state, other) - start
+		} else {
+			d.pos += t.decode(r, &d.window, start, state) - start
+		}
+		return
+	}
+	for i := range r {
+		at, next, n := t.take(state)
+		if state = next | uint(d.bits(n)); paired {
 			state, other = other, state
 		}
-		at := &t.bins[uint8(b.bins[i])]
-		slots := uint32(at.slots)
-		n := uint32(slotBits + 1 - bits.Len16(at.slots))
-		n -= bit(state>>(n&31) < slots<<(stateBits-slotBits))
-		b.bins[i] |= int64(n)<<16 | int64(state&(1<<(n&31)-1))<<24
-		state >>= n & 31
-		state = state/slots<<slotBits + state%slots + uint32(at.first)
+		r[i] = at.value(d.bits(uint(at.open)))
 	}
-	e.bits(uint64(state-1<<stateBits), stateBits)
-	if paired {
-		e.bits(uint64(other-1<<stateBits), stateBits)
+}
+
+// ansTable reads the table of a block.
+func (d *decoder) ansTable() (ok bool) {
+	b, weights := d.bins()
+	t := &d.table
+	if !t.share(weights) {
+		return false
 	}
-	for i, v := range r {
-		step := uint64(b.bins[i])
-		open, n := uint(step>>8&63), uint(step>>16&63)
-		place := magnitude(v) & (1<<open - 1)
-		if n+open <= 64 {
-			e.bits(step>>24|place<<n, n+open)
-		} else {
-			e.bits(step>>24, n)
-			e.bits(place, open)
+	t.widest = 0
+	for i, at := range t.bins[:len(weights)] {
+		if at.slots == 0 {
+			continue
+		}
+		least, open := b.least(i)
+		sign := int64(i&1) - 1
+		most := uint32(slotBits + 1 - bits.Len16(at.slots))
+		step := &t.steps[i]
+		step.base, step.mask, step.lack = least^sign-2*sign, lowBits[open], most<<16+(2<<stateBits)>>most-1
+		step.slots, step.first, step.open, step.sign = at.slots, at.first, uint8(open), int8(sign)
+		t.widest = max(t.widest, uint(open))
+		// What runs over is written again by the next bin.
+		for slot := at.first; slot < at.first+at.slots; slot += 8 {
+			binary.LittleEndian.PutUint64(t.bySlot[slot:], uint64(i)*0x0101010101010101)
 		}
 	}
+	return true
+}
+
+// take returns the bin on top of a state, and the next state but for its lowest n bits.
+func (t *ansDecoder) take(state uint) (at *ansStep, next, n uint) {
+	slot := state & (1<<slotBits - 1)
+	at = &t.steps[t.bySlot[slot]]
+	state = uint(at.slots)*(state>>slotBits) + slot - uint(at.first)
+	n = (uint(at.lack) - state) >> 16 & 63
+	return at, state << n, n
+}
+
+func (at *ansStep) value(place uint64) int64 {
+	return at.base + (int64(place&at.mask) ^ int64(at.sign))
+}
+
+func (t *ansDecoder) decode(r []int64, w *window, pos, state uint) uint {
+	for i := range r {
+		at, next, n := t.take(state)
+		v := w.peek(pos)
+		state, pos, r[i] = next|uint(v&lowBits[n]), pos+n+uint(at.open), at.value(v>>n)
+	}
+	return pos
+}
+
+// decodePairs is decode for two states that take turns, which lets a CPU work on
+// both at once. It is spelt so that all fits in registers.
+func (t *ansDecoder) decodePairs(r []int64, w *window, pos, state, other uint) uint {
+	_, _ = t.widest, w[0] // This tests for nil once.
+	for i := range r {
+		v, slot := w.peek(pos), state&(1<<slotBits-1)
+		at := &t.steps[t.bySlot[slot]]
+		next := uint(at.slots)*(state>>slotBits) + slot - uint(at.first)
+		n := (uint(at.lack) - next) >> 16
+		rest := v >> (n & 63)
+		state, other = other, uint(v)+(next-uint(rest))<<(n&63)
+		pos += n + uint(at.open)
+		r[i] = at.value(rest)
+	}
+	return pos
 }

@@ -195,6 +195,7 @@ type recentClocks struct {
 }
 
 type recentClock struct {
+	rANS bool
 	data []byte
 	t    []int64
 	used uint64
@@ -209,7 +210,7 @@ func (r *recentClocks) times(d *decoder, c *clock) []int64 {
 	r.uses++
 	oldest := &r.clocks[0]
 	for i := range r.clocks {
-		if known := &r.clocks[i]; bytes.Equal(known.data, d.data) {
+		if known := &r.clocks[i]; known.rANS == d.rANS && bytes.Equal(known.data, d.data) {
 			known.used = r.uses
 			return known.t
 		} else if known.used < oldest.used {
@@ -218,7 +219,7 @@ func (r *recentClocks) times(d *decoder, c *clock) []int64 {
 	}
 	t := d.times(c.length)
 	if !d.failed {
-		*oldest = recentClock{append(oldest.data[:0], d.data...), append(oldest.t[:0], t...), r.uses}
+		*oldest = recentClock{d.rANS, append(oldest.data[:0], d.data...), append(oldest.t[:0], t...), r.uses}
 	}
 	return t
 }

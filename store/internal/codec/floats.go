@@ -37,6 +37,16 @@ type floatColumn struct {
 	scale
 	line    // Is yet to be applied to m.
 	m, ulps []int64
+	undone  plan // If its form is steps, m is residuals after its first value.
+}
+
+// sequence restores m, and returns it.
+func (c *floatColumn) sequence() []int64 {
+	if c.undone.form == formSteps {
+		c.undone.restore(c.m[1:], identity)
+		c.undone = plan{}
+	}
+	return c.m
 }
 
 // floatColumn reads a column. p is the page if the column was written with a likeness.
@@ -49,7 +59,7 @@ func (d *decoder) floatColumn(n int, p *Page) (c floatColumn) {
 	}
 	if c.scale = d.scale(); p != nil && n >= minRelated {
 		budget := maxRelatives
-		c.m, c.line = d.related(n, p, &budget)
+		d.related(&c, n, p, &budget)
 	} else {
 		c.m, c.line = d.ints(n), identity
 	}
@@ -64,7 +74,7 @@ func (d *decoder) values(c floatColumn, n int) []float64 {
 	if c.m == nil {
 		fill(v, c.constant)
 	} else {
-		c.apply(c.m)
+		c.apply(c.sequence())
 		c.join(v, c.m, c.ulps)
 	}
 	return v
@@ -79,19 +89,42 @@ func (d *decoder) samples(dst []rollup.Sample, times []int64, p *Page) {
 		for i, t := range times {
 			dst[i] = rollup.Sample{T: t, V: c.constant}
 		}
+	case c.ulps == nil && c.mode == modeDivide && c.undone.form == formSteps && c.undone.guess != guessAverage && c.undone.lag <= 1:
+		c.divideSteps(dst, times)
 	case c.ulps == nil && c.mode == modeInteger:
-		for i, q := range c.m[:len(dst)] {
+		for i, q := range c.sequence()[:len(dst)] {
 			dst[i] = rollup.Sample{T: times[i], V: float64(l.at(q))}
 		}
 	case c.ulps == nil && c.mode == modeDivide:
 		power := powers[c.exponent]
-		for i, q := range c.m[:len(dst)] {
+		for i, q := range c.sequence()[:len(dst)] {
 			dst[i] = rollup.Sample{T: times[i], V: float64(l.at(q)) / power}
 		}
 	default:
 		for i, v := range d.values(c, len(dst))[:len(dst)] {
 			dst[i] = rollup.Sample{T: times[i], V: v}
 		}
+	}
+}
+
+// divideSteps is the way back for most counters of seconds. It restores the steps
+// while the CPU is busy with the divisions, which makes that free.
+func (c *floatColumn) divideSteps(dst []rollup.Sample, times []int64) {
+	power, m, step, unit := powers[c.exponent], c.first, c.undone.centre, c.divisor
+	dst[0] = rollup.Sample{T: times[0], V: float64(m) / power}
+	dst = dst[1:]
+	times, r := times[1:][:len(dst)], c.m[1:][:len(dst)]
+	if c.undone.guess == guessCentre {
+		for i, v := range r {
+			m += (step + v) * unit
+			dst[i] = rollup.Sample{T: times[i], V: float64(m) / power}
+		}
+		return
+	}
+	for i, v := range r {
+		step += v
+		m += step * unit
+		dst[i] = rollup.Sample{T: times[i], V: float64(m) / power}
 	}
 }
 

@@ -28,6 +28,10 @@ func digestOfPage(t *testing.T, path string) string {
 	return hex.EncodeToString(digest.Sum(nil))
 }
 
+func TestVersion3StillDecodes(t *testing.T) {
+	require.Equal(t, "a899e2bd718d176f8b84171cd59a2f0c4c924024f3abec49bf7923e8f778779c", digestOfPage(t, "testdata/v3.page"))
+}
+
 func TestVersion2StillDecodes(t *testing.T) {
 	require.Equal(t, "075d2f112252bf78f7f00f37972b0e8f6255a7349d3de774a11a6d3efa5ec0cb", digestOfPage(t, "testdata/v2.page"))
 }

@@ -25,8 +25,8 @@ func (c *Chunk) Reset() {
 	c.Exemplars = c.Exemplars[:0]
 }
 
-// Pages are written in the last version. Each version only adds to the one before.
-const firstVersion, pageVersion = 1, 2
+// Pages are written in the last version.
+const firstVersion, prefixVersion, pageVersion = 1, 3, 3
 
 // A page is a list of records. Each begins with a varint, whose low bits are
 // its kind and whose other bits are its argument.
@@ -197,7 +197,7 @@ func (p *Page) Decode(dst *Chunk, index int, fields rollup.Fields) error {
 	d, _ := decoders.Get().(*decoder)
 	defer decoders.Put(d)
 	d.release()
-	d.failed, d.allowance = false, p.allowance()
+	d.failed, d.allowance, d.rANS = false, p.allowance(), p.data[0] < prefixVersion
 	d.series(dst, p, p.series[index], fields)
 	d.data = nil
 	if d.failed {

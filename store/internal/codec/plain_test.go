@@ -24,7 +24,8 @@ func (g *generator) residuals() []int64 {
 }
 
 // agree gives two readers what write wrote, from an odd bit on and perhaps cut short.
-func agree(t *testing.T, write func(*encoder, []int64), plain, tuned func(*decoder, []int64)) {
+// If back is set, they must get from the whole what was written.
+func agree(t *testing.T, back bool, write func(*encoder, []int64), plain, tuned func(*decoder, []int64)) {
 	var (
 		e    encoder
 		a, b decoder
@@ -46,12 +47,12 @@ func agree(t *testing.T, write func(*encoder, []int64), plain, tuned func(*decod
 		tuned(&b, got)
 		require.Equal(t, a.failed, b.failed, "seed %d", seed)
 		require.True(t, a.failed || a.pos == b.pos && slices.Equal(want, got), "seed %d", seed)
-		require.True(t, !whole || slices.Equal(r, got), "seed %d", seed)
+		require.True(t, !whole || !back || slices.Equal(r, got), "seed %d", seed)
 	}
 }
 
 func TestGolombAgreesWithItsPlainForm(t *testing.T) {
-	agree(t, func(e *encoder, r []int64) {
+	agree(t, true, func(e *encoder, r []int64) {
 		order, _ := golombOrder(r, true)
 		e.golomb(r, order, true)
 	}, func(d *decoder, r []int64) {
@@ -62,10 +63,81 @@ func TestGolombAgreesWithItsPlainForm(t *testing.T) {
 	}, (*decoder).golomb)
 }
 
-func TestANSAgreesWithItsPlainForm(t *testing.T) {
-	agree(t, func(e *encoder, r []int64) {
+func TestPrefixCodeAgreesWithItsPlainForm(t *testing.T) {
+	agree(t, true, func(e *encoder, r []int64) {
 		b := e.sortIntoBins(r)
-		e.ans(r, &b)
+		e.prefixed(r, &b)
+	}, func(d *decoder, r []int64) {
+		b, weights := d.bins()
+		sum := 0
+		for _, w := range weights {
+			if d.failed = d.failed || w < 0 || w > longestCode+1; w > 0 && !d.failed {
+				sum += 1 << (w - 1)
+			}
+		}
+		longest := bits.Len(uint(sum)) - 1
+		if d.failed = d.failed || bits.OnesCount(uint(sum)) != 1 || longest > longestCode; d.failed {
+			return
+		}
+		bins, code := map[[2]int]int{}, 0
+		for length := range longest + 1 {
+			for bin, w := range weights {
+				if int(w) == longest+1-length {
+					bins[[2]int{length, code}], code = bin, code+1
+				}
+			}
+			code *= 2
+		}
+		widest := 0
+		for bin, w := range weights {
+			if _, open := b.least(bin); w > 0 {
+				widest = max(widest, longest+1-int(w)+open)
+			}
+		}
+		second := uint(d.count((len(r)/2 + 4) * widest))
+		places := [2]uint{d.pos, d.pos + second}
+		for i := range r {
+			var read [2]int
+			d.pos = places[i/4%2]
+			bin, known := bins[read]
+			for ; !known; bin, known = bins[read] {
+				read = [2]int{read[0] + 1, 2*read[1] + int(d.bits(1))}
+			}
+			if r[i] = 0; bin > 0 {
+				class := b.lowest + (bin-1)/2
+				open := max(class>>b.precision-1, 0) & 63
+				if r[i] = int64(class-open<<b.precision) << open; bin%2 == 0 {
+					r[i] = -(r[i] + 1<<open - 1)
+				}
+				r[i] += int64(d.bits(uint(open)))
+			}
+			places[i/4%2] = d.pos
+		}
+		d.pos = max(places[0], places[1])
+	}, (*decoder).prefixed)
+}
+
+func TestCodesOfSkewedCountsAreWholeAndShort(t *testing.T) {
+	fibonacci := []uint16{1, 0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144, 233, 377}
+	for _, counts := range [][]uint16{{0, 7, 0}, {1, 1023}, fibonacci, slices.Concat(fibonacci[:12], slices.Repeat([]uint16{1}, 240))} {
+		lengths, room := make([]int64, len(counts)), 1<<longestCode
+		longest := codeLengths(lengths, counts)
+		require.LessOrEqual(t, longest, longestCode)
+		require.Equal(t, slices.Max(lengths), int64(longest))
+		for bin, length := range lengths {
+			if counts[bin] > 0 {
+				room -= 1 << (longestCode - length)
+			}
+		}
+		require.Zero(t, room, "%v", counts)
+	}
+}
+
+// Nothing writes rANS any more. A block in the prefix code is also one in rANS, of other residuals.
+func TestANSAgreesWithItsPlainForm(t *testing.T) {
+	agree(t, false, func(e *encoder, r []int64) {
+		b := e.sortIntoBins(r)
+		e.prefixed(r, &b)
 	}, func(d *decoder, r []int64) {
 		head := d.bitReader
 		precision, lowest := head.bits(2), int(head.number())+1

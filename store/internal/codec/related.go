@@ -31,18 +31,22 @@ func (t term) apply(x, other []int64, sign int64) {
 	}
 }
 
-// related reads a column with terms, as its sequence and line.
-func (d *decoder) related(n int, p *Page, budget *int) (q []int64, l line) {
-	q = d.newInts(n)
-	if l = d.line(); l.divisor == 0 {
-		return q, l
+// related reads a column with terms. Steps that have none are left as residuals.
+func (d *decoder) related(c *floatColumn, n int, p *Page, budget *int) {
+	c.m = d.newInts(n)
+	if c.line = d.line(); c.divisor == 0 {
+		return
 	}
 	var buf [maxTerms]term
 	terms := buf[:d.count(maxTerms)]
 	for i := range terms {
 		terms[i] = term{d.count(len(p.bodies) - 1), d.signed(), uint64(d.count(62))}
 	}
-	d.sequence(q, identity)
+	if len(terms) == 0 && d.peek()%(1<<formBits) == formSteps {
+		c.m[0], c.undone = 0, d.planned(c.m[1:], d.bits(formBits))
+		return
+	}
+	d.sequence(c.m, identity)
 	for _, t := range terms {
 		if *budget--; *budget < 0 || d.failed {
 			d.failed = true
@@ -50,12 +54,10 @@ func (d *decoder) related(n int, p *Page, budget *int) (q []int64, l line) {
 		}
 		own := d.bitReader
 		d.bitReader = newBitReader(p.bodies[t.body].of(p.data))
-		varies := d.flag()
-		d.scale()
-		other, otherLine := d.related(n, p, budget)
-		own.failed = d.failed || !varies || otherLine.divisor == 0
+		varies, other := d.flag(), floatColumn{scale: d.scale()}
+		d.related(&other, n, p, budget)
+		own.failed = d.failed || !varies || other.divisor == 0
 		d.bitReader = own
-		t.apply(q, other, 1)
+		t.apply(c.m, other.sequence(), 1)
 	}
-	return q, l
 }

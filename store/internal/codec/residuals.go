@@ -10,14 +10,14 @@ import (
 const (
 	codeConstant = iota
 	codeGolomb   // Needs no table, so it suits short lists.
-	codeANS
+	codeBins
 	codeSparse // The runs of zeros and the other values, as two lists of residuals.
 	codeBits   = 2
 )
 
 // maxBlock is the most residuals that share a code, unless it is constant or
 // sparse. Blocks let the code follow data whose nature changes.
-const maxBlock = 1024
+const maxBlock, maxRANSBlock = 2048, 1024
 
 // residuals writes a list that is not empty.
 func (e *encoder) residuals(r []int64) {
@@ -65,7 +65,12 @@ func (d *decoder) residuals(r []int64) {
 }
 
 // nextBlock returns the length of the first of the equal blocks that hold n residuals.
-func nextBlock(n int) int { return n / ((n + maxBlock - 1) / maxBlock) }
+func nextBlock(n, most int) int {
+	if n <= most {
+		return n
+	}
+	return n / ((n + most - 1) / most)
+}
 
 func (e *encoder) dense(r []int64) {
 	for len(r) > 0 {
@@ -80,16 +85,17 @@ func (e *encoder) dense(r []int64) {
 			e.signed(r[0])
 			return
 		}
-		block := r[:nextBlock(len(r))]
+		block := r[:nextBlock(len(r), maxBlock)]
 		r = r[len(block):]
 		for _, v := range block {
 			all |= v
 		}
 		order, size := golombOrder(block, all < 0)
 		if len(block) >= 24 && all != 0 {
-			if b := e.sortIntoBins(block); b.size+len(block)/16+int(bit(e.hurried))*size/48 < size {
-				e.bits(codeANS, codeBits)
-				e.ans(block, &b)
+			// In a long block the prefix code is so much faster to read that it may be a little larger.
+			if b := e.sortIntoBins(block); b.size < size+max(0, len(block)-64)/8 {
+				e.bits(codeBins, codeBits)
+				e.prefixed(block, &b)
 				continue
 			}
 		}
@@ -99,16 +105,20 @@ func (e *encoder) dense(r []int64) {
 }
 
 func (d *decoder) dense(r []int64) {
+	most, binned := maxBlock, (*decoder).prefixed
+	if d.rANS {
+		most, binned = maxRANSBlock, (*decoder).ans
+	}
 	for len(r) > 0 && !d.failed {
-		block := r[:nextBlock(len(r))]
+		block := r[:nextBlock(len(r), most)]
 		switch d.bits(codeBits) {
 		case codeConstant:
 			fill(r, d.signed())
 			return
 		case codeGolomb:
 			d.golomb(block)
-		case codeANS:
-			d.ans(block)
+		case codeBins:
+			binned(d, block)
 		default:
 			d.failed = true
 		}

@@ -52,11 +52,9 @@ func (s *scratch) release() {
 type encoder struct {
 	bitWriter
 	scratch
-	// hurried marks columns that long queries read. They give up a little size for speed.
-	hurried bool
 	// claimed is what the decoder will take from its allowance.
 	claimed int
-	table   ansTable
+	codes   [maxBins]code
 	aside   bitWriter // For skippable.
 }
 
@@ -93,6 +91,8 @@ type decoder struct {
 	// allowance is how many more bytes of memory the series may claim to fill.
 	allowance int
 	window    window
+	rANS      bool // The page is older than the prefix code.
+	prefixes  prefixTable
 	table     ansDecoder
 	recent    recentClocks
 }

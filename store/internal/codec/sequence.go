@@ -96,17 +96,22 @@ func (d *decoder) sequence(x []int64, l line) {
 }
 
 func (d *decoder) guessed(x []int64, form uint64, l line) {
+	x[0] = l.first
+	d.planned(x[1:], form).restore(x[1:], l)
+}
+
+// planned reads the residuals of a sequence, and the plan that restores it.
+func (d *decoder) planned(r []int64, form uint64) plan {
 	p := plan{form: form, guess: d.bits(guessBits), centre: d.signed()}
 	if p.guess == guessLag {
-		p.lag = d.count(len(x)) + 1
+		p.lag = d.count(len(r)+1) + 1
 	}
 	if form > formSteps || p.guess > guessAverage {
 		d.failed = true
-		return
+		return plan{}
 	}
-	x[0] = l.first
-	d.residuals(x[1:])
-	p.restore(x[1:], l)
+	d.residuals(r)
+	return p
 }
 
 func (s *scratch) steps(x []int64) []int64 {

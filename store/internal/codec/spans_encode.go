@@ -18,7 +18,6 @@ func (e *encoder) spans(spans []rollup.Span) {
 	for i := range spans {
 		count[i], shapes[i] = spans[i].Count, shapeOf(&spans[i])
 	}
-	e.hurried = true
 	e.ints(shapes)
 	t := e.newSpanTable(count, shapes)
 	e.oddSpans(spans, t.odd)
@@ -28,7 +27,6 @@ func (e *encoder) spans(spans []rollup.Span) {
 	if len(t.regular) > 0 {
 		e.regularSpans(&t, spans)
 	}
-	e.hurried = false
 }
 
 // prevOf returns Prev, or where that means nothing a value that costs little.
@@ -103,7 +101,6 @@ func (e *encoder) regularSpans(t *spanTable, spans []rollup.Span) {
 	e.hinted(t, pick(correction, t.general), t.general, correctionHints)
 	ulps(t.general, func(p *rollup.Span, i int64) (float64, int64, int64) { return p.Correction, correction[i], p.Resets })
 
-	e.hurried = false
 	e.hinted(t, gather(e.newInts, t.moving, func(i int64) int64 { return spans[i].Changes }), t.moving, changesHints)
 	e.spreads(t, spans)
 }
