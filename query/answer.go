@@ -100,7 +100,7 @@ func (ev *evaluation) answer(ctx context.Context, l *leaf) (err error) {
 	}
 	// Which of the series that tie topk returns depends on their order.
 	if s.sel.Len() >= manySeries && (node == nil || node.Param == nil) {
-		s.sel, l.unsorted = s.sel.AsStored(), true
+		s.sel, l.unsorted = s.sel.AsStored(s.plan), true
 	}
 	if foldable {
 		var held atomic.Int64

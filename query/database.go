@@ -31,7 +31,7 @@ type selection interface {
 	Bands() []store.BandInfo
 	Points(plan []store.Stretch) int64
 	ScrapeInterval(i int) int64
-	AsStored() selection
+	AsStored(plan []store.Stretch) selection
 	NewReader(plan []store.Stretch, fields rollup.Fields) pageReader
 }
 
@@ -61,7 +61,9 @@ func (d oneDatabase) Select(ctx context.Context, start, end int64, matchers ...*
 
 type oneSelection struct{ *store.Selection }
 
-func (s oneSelection) AsStored() selection { return oneSelection{s.Selection.AsStored()} }
+func (s oneSelection) AsStored(plan []store.Stretch) selection {
+	return oneSelection{s.Selection.AsStored(plan)}
+}
 
 func (s oneSelection) NewReader(plan []store.Stretch, fields rollup.Fields) pageReader {
 	return s.Selection.NewReader(plan, fields)

@@ -19,7 +19,7 @@ const (
 	// Workers take the series in blocks: at least fewestBlocks, so that all have
 	// work to the end, and of at most longestBlock series.
 	fewestBlocks = 16
-	longestBlock = 256
+	longestBlock = 128
 )
 
 // source is the series of one selector, and the plan for reading them.

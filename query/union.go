@@ -255,7 +255,7 @@ type unionSeries struct {
 func (s *unionSelection) Len() int                   { return len(s.series) }
 func (s *unionSelection) Labels(i int) labels.Labels { return s.series[i].labels }
 
-func (s *unionSelection) AsStored() selection { return s }
+func (s *unionSelection) AsStored([]store.Stretch) selection { return s }
 
 func (s *unionSelection) ScrapeInterval(i int) int64 {
 	return s.parts[s.series[i].part].ScrapeInterval(s.series[i].index)

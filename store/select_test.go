@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -155,4 +156,43 @@ func TestQueryFetchesOnlyWhatItSelects(t *testing.T) {
 		require.NoError(t, err)
 		require.Less(t, counterValue(fresh.metrics.FetchedBytes), 7*len(samples)/share)
 	}
+}
+
+func TestAScanFetchesPagesOnceAndKeepsTargetsTogether(t *testing.T) {
+	t.Parallel()
+	const targets, each = 40, 25
+	f := newFixture(t, "raw:30d")
+	rng, data := rand.New(rand.NewPCG(8, 8)), hosts(targets, each, epoch-8*hour, epoch, 15*second)
+	for i, s := range data {
+		data[i].labels = labels.NewBuilder(s.labels).Set("part", strconv.Itoa(i/targets)).Labels()
+		for j := range s.run.Samples {
+			s.run.Samples[j].V = rng.Float64()
+		}
+	}
+	for part := range slices.Chunk(data, targets) {
+		f.writeBatch(part.all())
+	}
+	f.finalize()
+	scan := func(cacheBytes int64) (fetched, switches int) {
+		fresh := f.replica(func(o *Options) { o.CacheBytes = cacheBytes })
+		s, err := fresh.Select(f.ctx, epoch-day, epoch)
+		require.NoError(t, err)
+		s = s.AsStored(always(rollup.Raw))
+		got, err := readSelection(f.ctx, s, always(rollup.Raw))
+		require.NoError(t, err)
+		require.Equal(t, len(data), s.Len())
+		for i, want := range data {
+			require.True(t, slices.Equal(want.run.Samples, got[want.labels.String()].Samples), want.labels.String())
+			if i > 0 && s.Labels(i).Get("instance") != s.Labels(i-1).Get("instance") {
+				switches++
+			}
+		}
+		return counterValue(fresh.metrics.FetchedBytes), switches
+	}
+	once, switches := scan(DefaultCacheBytes)
+	require.Equal(t, targets-1, switches)
+	require.Greater(t, once, 12<<20, "more than a scan holds without the cache")
+	fetched, switches := scan(1 << 10)
+	require.Less(t, fetched, once*21/20)
+	require.Less(t, switches, len(data)/3)
 }

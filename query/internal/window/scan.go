@@ -37,8 +37,8 @@ func (all *Scanners) Range(name string, g Grid, origin int64, tails, raw bool) S
 	switch name {
 	case "rate", "increase", "delta":
 		s := &all.growth
-		if g.Range != s.grid.Range || s.perSecond != (name == "rate") {
-			clear(s.factors[:])
+		if g != s.grid || s.perSecond != (name == "rate") {
+			s.forget()
 		}
 		s.aim(g, origin)
 		s.counter, s.perSecond, s.tails = name != "delta", name == "rate", tails

@@ -29,8 +29,7 @@ type growthScanner struct {
 	samples []rollup.Sample // The known ones of a run with spans.
 	numbers []int64
 
-	// The scrapes of a target, however late, give its windows few extrapolations.
-	factors [1 << 9]stretched
+	layouts
 }
 
 // numbered is a sample and its place in the series, counted from 1.
@@ -39,22 +38,9 @@ type numbered struct {
 	n int64
 }
 
-// shape is where the samples lie in a window.
-type shape struct{ before, after, gaps int64 }
-
-// stretched is the factor for a shape, where zero is too far to matter.
-type stretched struct {
-	shape
-	factor float64
-}
-
-func (s *growthScanner) slot(before, after int64) *stretched {
-	return &s.factors[uint64(before+23*after)%uint64(len(s.factors))]
-}
-
 func (s *growthScanner) Reset() {
 	s.reset()
-	s.passed, s.failed = 0, false
+	s.passed, s.failed, s.run = 0, false, 0
 	s.last, s.firsts, s.resets = numbered{Sample: rollup.Sample{V: math.Inf(-1)}}, s.firsts[:0], s.resets[:0]
 }
 
@@ -191,49 +177,47 @@ func (s *growthScanner) feed(samples []rollup.Sample, numbers []int64) bool {
 
 // answerWithin answers the windows [from, to), which have no samples but these.
 func (s *growthScanner) answerWithin(samples []rollup.Sample, numbers []int64, from, to int) {
-	starts, ends := s.edgesIn(samples, from, to)
-	for w := 0; w < len(ends) && !s.failed; w++ {
-		if w += s.answerAlike(samples, numbers, starts[w:], ends[w:], s.grid.End(from+w)); w == len(ends) {
+	windows := s.layOut(samples, numbers, from, to)
+	for w := 0; w < len(windows) && !s.failed; w++ {
+		if w += s.answerPlain(samples, windows[w:], s.grid.End(from+w)); w == len(windows) {
 			break
 		}
-		if i, j := starts[w], ends[w]-1; i < j {
-			gaps := int64(j - i)
-			if numbers != nil {
-				gaps = numbers[j] - numbers[i]
-			}
-			s.answer(s.grid.End(from+w), samples[i], samples[j], gaps)
+		if p := windows[w]; p.last > 0 {
+			s.answer(s.grid.End(from+w), samples[p.first], samples[p.last], p.gaps(numbers))
 		}
 	}
 }
 
-// answerAlike is the inner loop of a rate. It answers windows for as long as
-// they have no reset and a known extrapolation, and counts them.
-func (s *growthScanner) answerAlike(samples []rollup.Sample, numbers []int64, starts, ends []int32, end int64) int {
+// answerPlain is the inner loop of a rate. It answers windows for as long as
+// they have an answer, no reset and a counter far above zero, and counts them.
+func (s *growthScanner) answerPlain(samples []rollup.Sample, windows []placed, end int64) int {
 	if s.passed < len(s.resets) {
-		ends = ends[:min(int64(len(ends)), max(0, (s.resets[s.passed].T-end+s.grid.Step-1)/s.grid.Step))]
+		windows = windows[:min(int64(len(windows)), max(0, (s.resets[s.passed].T-end+s.grid.Step-1)/s.grid.Step))]
 	}
-	all, had := s.room(len(ends))
-	out, starts, ends := all[had:], starts[:len(all)-had], ends[:len(all)-had]
-	w := 0
-	for ; w < len(out); w++ {
-		i, j := int(starts[w]), int(ends[w])-1
-		if i >= j {
-			break
-		}
-		first, last, gaps := samples[i], samples[j], int64(j-i)
-		if numbers != nil {
-			gaps = numbers[j] - numbers[i]
-		}
-		grown, before, after := last.V-first.V, first.T-end+s.grid.Range, end-last.T
-		known := s.slot(before, after)
-		if before != known.before || after != known.after || gaps != known.gaps || !(first.V >= 2*grown) && s.counter {
-			break
-		}
-		out[w] = promql.FPoint{T: end + s.shift, F: grown * known.factor}
-		end += s.grid.Step
+	headroom := math.NaN()
+	if s.counter {
+		headroom = 2
 	}
-	s.out = all[:had+w]
-	return w
+	all, had := s.room(len(windows))
+	n := grow(all[had:], samples, windows, end+s.shift, s.grid.Step, headroom)
+	s.out = all[:had+n]
+	return n
+}
+
+// grow is apart so that all of it fits in registers.
+//
+//go:noinline
+func grow(out []promql.FPoint, samples []rollup.Sample, windows []placed, stamp, step int64, headroom float64) int {
+	for w, p := range windows[:len(out)] {
+		first := samples[p.first].V
+		grown := samples[p.last].V - first
+		if p.last == 0 || headroom*grown > first {
+			return w
+		}
+		out[w] = promql.FPoint{T: stamp, F: grown * p.factor}
+		stamp += step
+	}
+	return len(out)
 }
 
 // answer answers any window, given the first sample after its start and the last up to its end.
@@ -248,26 +232,11 @@ func (s *growthScanner) answer(end int64, first, last rollup.Sample, gaps int64)
 	for r := s.passed; r < len(s.resets) && s.resets[r].T <= end && !s.failed; r++ {
 		grown, s.failed = grown+s.resets[r].V, r-s.passed == mostResets
 	}
+	at := shape{first.T - (end - s.grid.Range), end - last.T, gaps}
 	// A counter this far above zero is stretched as if there were no zero.
-	plain := !s.counter || !(grown > 0 && first.V >= 0) || first.V >= 2*grown
-	now := shape{first.T - (end - s.grid.Range), end - last.T, gaps}
-	known := s.slot(now.before, now.after)
-	factor := known.factor
-	if !plain || now != known.shape {
-		if factor = s.stretch(now, first.V, grown, plain); plain {
-			known.shape, known.factor = now, factor
-		}
+	factor := s.factor(at)
+	if s.counter && grown > 0 && first.V >= 0 && first.V < 2*grown {
+		factor = s.stretch(at, first.V, grown)
 	}
 	s.out = append(s.out, promql.FPoint{T: end + s.shift, F: grown * factor})
-}
-
-func (s *growthScanner) stretch(at shape, first, grown float64, plain bool) float64 {
-	if plain {
-		grown = 0
-	}
-	factor := extrapolation(at, s.grid.Range, first, grown)
-	if s.perSecond {
-		factor /= float64(s.grid.Range) / 1000
-	}
-	return factor
 }

@@ -4,9 +4,11 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/promql/parser"
 	"github.com/stretchr/testify/require"
@@ -62,6 +64,48 @@ func TestScannersGiveTheWalkersAnswer(t *testing.T) {
 	}
 	require.Greater(t, scanned[rollup.Raw], 1000)
 	require.Greater(t, scanned[10*minute], 1000)
+}
+
+func TestARateOfSeriesThatShareMostTimes(t *testing.T) {
+	t.Parallel()
+	rng := rand.New(rand.NewPCG(6, 6))
+	var (
+		scanners Scanners
+		samples  = make([]rollup.Sample, 500)
+		name, g  = "rate", Grid{Start: minute, Step: minute, Count: 120, Range: 75 * second}
+	)
+	for i := range samples {
+		samples[i].T = int64(i)*15*second + 7
+	}
+	for range 600 {
+		// One thing differs from the series before, if any does besides the values.
+		switch i := rng.IntN(len(samples)); rng.IntN(8) {
+		case 0, 1, 2:
+			samples[i].T = int64(i)*15*second + rng.Int64N(20) - 10
+		case 3:
+			name = []string{"rate", "increase", "delta"}[rng.IntN(3)]
+		case 4:
+			g.Start = minute + rng.Int64N(2)*second
+		}
+		v := float64(rng.IntN(3) * 1000)
+		for i := range samples {
+			if v += rng.Float64(); rng.IntN(700) == 0 {
+				v = rng.Float64()
+			}
+			if samples[i].V = v; rng.IntN(2000) == 0 {
+				samples[i].V = math.Float64frombits(value.StaleNaN)
+			}
+		}
+		scanner := scanners.Range(name, g, g.Start, false, true)
+		scanner.Reset()
+		for part := range slices.Chunk(samples, 203) {
+			require.True(t, scanner.Add(rollup.Run{Samples: part}))
+		}
+		got, ok := scanner.Finish()
+		require.True(t, ok)
+		want, _ := apply(name, rollup.Run{Samples: samples}, rollup.Raw, g, day)
+		require.Empty(t, querytest.Diff(promql.Matrix{want}, promql.Matrix{{Floats: got}}), name)
+	}
 }
 
 func TestBareScannersGiveTheWalkersAnswer(t *testing.T) {

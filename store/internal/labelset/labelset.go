@@ -113,6 +113,14 @@ func Labels(set []byte) labels.Labels {
 
 // Compare orders canonical sets as labels.Compare does.
 func Compare(a, b []byte) int {
+	// The labels that both begin with need not be taken apart.
+	for len(a) > 1 && a[1] < 0x80 {
+		n := 2 + int(a[1])
+		if n > min(len(a), len(b)) || string(a[:n]) != string(b[:n]) {
+			break
+		}
+		a, b = a[n:], b[n:]
+	}
 	for len(a) > 0 && len(b) > 0 {
 		var aName, aValue, bName, bValue []byte
 		aName, aValue, a = next(a)

@@ -74,9 +74,7 @@ func (r *Reader) fetchAhead(ctx context.Context, first hit) error {
 	more, resume := want(first.Segment, first.at) && len(refs) > 0, r.done
 	for i := r.index; more && i < min(len(s.members), r.index+scale*r.ahead); i++ {
 		if m := r.memberAt(i); m != nil {
-			for _, pc := range r.aheadPlanner.plan(m, r.plan, resume) {
-				more = more && m.eachSegment(manifest.PendingShelf, pc.From, pc.To, want) && m.eachSegment(manifest.Band(pc.Interval), pc.From, pc.To, want)
-			}
+			more = r.aheadPlanner.eachSegment(m, r.plan, resume, want)
 		}
 		resume = beginning
 	}

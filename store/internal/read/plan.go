@@ -58,6 +58,14 @@ func (pl *planner) plan(m *member, stretches []Stretch, resume int64) []manifest
 	return pl.pieces
 }
 
+// eachSegment visits the segments that serve stretches from time resume on, and
+// reports whether it got through.
+func (pl *planner) eachSegment(m *member, stretches []Stretch, resume int64, fn visitor) bool {
+	return !slices.ContainsFunc(pl.plan(m, stretches, resume), func(pc manifest.Piece) bool {
+		return !m.eachSegment(manifest.PendingShelf, pc.From, pc.To, fn) || !m.eachSegment(manifest.Band(pc.Interval), pc.From, pc.To, fn)
+	})
+}
+
 func (pl *planner) findDirty(m *member) {
 	m.eachSegment(manifest.PendingShelf, manifest.Never, manifest.Forever, func(s *segment.Segment, at manifest.Location) bool {
 		from, to := hit{s, at}.buckets()

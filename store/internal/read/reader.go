@@ -201,6 +201,9 @@ func rolled(run rollup.Run, interval int64) bool {
 
 // lateUntil returns the samples in [done, end) that no band has.
 func (r *Reader) lateUntil(ctx context.Context, end int64) (rollup.Run, error) {
+	if r.late.Len()+len(r.pending) == 0 {
+		return rollup.Run{}, nil
+	}
 	_, r.late = r.late.Cut(r.done)
 	grown := false
 	for ; len(r.pending) > 0 && r.pending[0].MinT < end; r.pending = r.pending[1:] {
