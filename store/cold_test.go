@@ -152,6 +152,26 @@ func churn(from, to int64, perHour int) (data dataset) {
 	return data
 }
 
+func TestAnImportUnderWayIsNotMovedFlushByFlush(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, "raw:400d,1h:400d", folderPlace(t).use)
+	f.write(metric("x"), at(epoch-30*day, 1))
+	f.finalize()
+	moves := counterValue(f.metrics.Moves)
+	for i := range int64(6) {
+		f.write(metric("x"), at(epoch-10*day+i*minute, 1))
+		if i == 0 {
+			f.compactor.Hurry(f.set.All()...)
+		}
+		f.clock.Add(2 * second)
+		f.tick()
+	}
+	require.Equal(t, moves, counterValue(f.metrics.Moves))
+	f.clock.Add(2 * second)
+	f.tick()
+	require.Equal(t, moves+1, counterValue(f.metrics.Moves), "once the writes have paused")
+}
+
 func TestDeadSeriesCostNoMemoryAndAreStillFound(t *testing.T) {
 	t.Parallel()
 	const perHour = 250

@@ -130,7 +130,13 @@ func (d *decoder) dense(r []int64) {
 func fold(v int64, signed bool) uint64 { return uint64(v)<<bit(signed) ^ uint64(v>>63) }
 
 // estimate returns roughly how many bits the residuals take.
-func estimate(r []int64) int {
+func estimate(r []int64) (size int) {
+	if len(r) <= 8 { // Too few for their counts to tell anything.
+		for _, v := range r {
+			size += bits.Len64(zigzag(v))
+		}
+		return size + min(size, 2*len(r))
+	}
 	var (
 		counts [128]int32
 		all    uint64
@@ -143,7 +149,7 @@ func estimate(r []int64) int {
 	if all == 0 {
 		return 0
 	}
-	size, whole := 0, log2(len(r))
+	whole := log2(len(r))
 	for k, c := range counts[:bits.Len64(all)+2] {
 		if c > 0 {
 			size += int(c)*(whole-log2(int(c))+k<<8) + 2<<8

@@ -62,6 +62,14 @@ type mover struct {
 	m     *manifest.Manifest
 }
 
+// coldSchedule is a schedule that knows of an import under way. Moving each of its
+// flushes alone would rewrite the same block again and again.
+func (c *Compactor) coldSchedule(l *lane, force bool) plan.Schedule {
+	s := c.schedule(force)
+	s.LastLate = l.p.LastLate()
+	return s
+}
+
 // startMoves starts the work that is due in a partition's cold tier, if none is running.
 func (c *Compactor) startMoves(ctx context.Context, l *lane, jobs *sync.WaitGroup) {
 	if c.set.Cold() == nil || !l.moving.TryAcquire(1) {
@@ -70,7 +78,7 @@ func (c *Compactor) startMoves(ctx context.Context, l *lane, jobs *sync.WaitGrou
 	if l.p.Doubted() {
 		l.sweep = time.Time{}
 	}
-	if time.Now().Before(l.retry) || c.set.Now().Before(l.sweep) && len(l.undamaged(c.schedule(false).Moves(l.p.Manifest()), time.Now().Add(-damagePause))) == 0 {
+	if time.Now().Before(l.retry) || c.set.Now().Before(l.sweep) && len(l.undamaged(c.coldSchedule(l, false).Moves(l.p.Manifest()), time.Now().Add(-damagePause))) == 0 {
 		l.moving.Release(1)
 		return
 	}
@@ -206,7 +214,7 @@ func (mv *mover) overtaken() error {
 // moveAll does what is due. A damaged block holds up only the moves that need it.
 func (mv *mover) moveAll(ctx context.Context) error {
 	var damage error
-	schedule, since := mv.c.schedule(mv.force), time.Now()
+	schedule, since := mv.c.coldSchedule(mv.lane, mv.force), time.Now()
 	if !mv.force {
 		since = since.Add(-damagePause)
 	}
@@ -215,7 +223,7 @@ func (mv *mover) moveAll(ctx context.Context) error {
 			return err
 		}
 		if progress = false; !mv.force {
-			schedule = mv.c.schedule(false)
+			schedule = mv.c.coldSchedule(mv.lane, false)
 		}
 		for _, job := range mv.undamaged(schedule.Moves(mv.m), since) {
 			err := mv.do(ctx, schedule, job, nil)

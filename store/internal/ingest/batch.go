@@ -38,7 +38,10 @@ func (b *Batch) Reset() {
 // is the same bytes as the labels of a remote write 1.0 TimeSeries. Write
 // validates them. The batch refers to wire until Reset.
 func (b *Batch) Series(wire []byte) {
-	b.series = append(b.series, batchSeries{wire, int32(len(b.data.Samples)), int32(len(b.data.Histograms)), int32(len(b.data.Exemplars))})
+	// A literal would be built on the stack first, and copying its narrow fields stalls the CPU.
+	b.series = append(b.series, batchSeries{})
+	s := &b.series[len(b.series)-1]
+	s.set, s.samples, s.histograms, s.exemplars = wire, int32(len(b.data.Samples)), int32(len(b.data.Histograms)), int32(len(b.data.Exemplars))
 }
 
 // SeriesLabels begins a series.

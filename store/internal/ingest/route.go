@@ -68,8 +68,18 @@ func (w *write) floats(series int32) ([]rollup.Sample, bool) {
 	return c.Samples, len(c.Histograms)+len(c.Exemplars) == 0
 }
 
-func (w *write) shareOf(set []byte) *partition.Share {
-	return w.shares[labelset.FamilyHash(set)%uint64(len(w.shares))]
+// assign adds a series to the share of its partition, in place as Batch.Series does.
+func (w *write) assign(set []byte, series int32) {
+	number, n := labelset.FamilyHash(set), uint64(len(w.shares))
+	if n&(n-1) == 0 { // As by default, which spares a slow division.
+		number &= n - 1
+	} else {
+		number %= n
+	}
+	s := w.shares[number]
+	s.Refs = append(s.Refs, partition.Ref{})
+	r := &s.Refs[len(s.Refs)-1]
+	r.Set, r.Index = set, series
 }
 
 // route gives each valid series to its share, with a canonical set. A series
@@ -82,8 +92,7 @@ func (w *write) route() {
 			w.unknown = append(w.unknown, int32(i))
 			continue
 		}
-		s := w.shareOf(set)
-		s.Refs = append(s.Refs, partition.Ref{Set: set, Index: int32(i)})
+		w.assign(set, int32(i))
 	}
 	for _, s := range w.shares {
 		if !s.Resolve() {
@@ -99,8 +108,7 @@ func (w *write) route() {
 	slices.Sort(w.unknown)
 	for _, series := range w.unknown {
 		if set, ok := w.canonical(series); ok {
-			s := w.shareOf(set)
-			s.Refs = append(s.Refs, partition.Ref{Set: set, Index: series})
+			w.assign(set, series)
 		}
 	}
 }

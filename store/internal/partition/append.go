@@ -91,6 +91,9 @@ func (s *Share) Finish() (refusal int64) {
 			a := &s.appends[i]
 			n := a.call.Reply()
 			p.appended, refusal = max(p.appended, n), min(refusal, n)
+			if cold := p.copy.Manifest.Cold; n > 0 && cold != nil && len(a.entry.Samples) > 0 && a.entry.Samples[0].T < cold.Until {
+				p.lastLate.Store(p.set.Now().UnixMilli())
+			}
 			if n > 0 && s.catalog == p.copy.Catalog && p.copy.Tail.Add(n, a.entry, a.sealed) != nil {
 				p.confirmed.Store(nil) // The next read has to ask Redis.
 			}

@@ -43,6 +43,10 @@ func (p *Partition) Blocks(m *manifest.Manifest, from, to int64) (refs []block.R
 // are still in Redis, as last seen.
 func (p *Partition) Backlog() int64 { return p.backlog.Load() }
 
+// LastLate returns when this replica last logged a write that began with a sample too
+// old for the hot tier, or 0.
+func (p *Partition) LastLate() int64 { return p.lastLate.Load() }
+
 func backlog(m *manifest.Manifest) (bytes int64) {
 	for _, s := range m.Leaving() {
 		if s.Kind == manifest.Pending {

@@ -32,6 +32,7 @@ type Partition struct {
 	followed  atomic.Pointer[redisdb.Head]
 	doubted   atomic.Bool
 	backlog   atomic.Int64
+	lastLate  atomic.Int64
 
 	mu       sync.RWMutex
 	copy     View

@@ -35,13 +35,14 @@ type Entry struct {
 func (e Entry) Append(dst []byte) []byte {
 	start := len(dst)
 	dst = wire.AppendUints(dst, len(e.Samples))
-	var prev Sample
-	for _, s := range e.Samples {
-		dst = binary.AppendVarint(dst, int64(s.ID)-int64(prev.ID))
-		dst = binary.AppendVarint(dst, s.T-prev.T)
+	var id, t int64
+	for i := range e.Samples {
+		s := &e.Samples[i]
+		dst = binary.AppendVarint(dst, int64(s.ID)-id)
+		dst = binary.AppendVarint(dst, s.T-t)
 		// Round numbers end in zero bytes, which reversing turns into a short varint.
 		dst = binary.AppendUvarint(dst, bits.ReverseBytes64(math.Float64bits(s.V)))
-		prev = s
+		id, t = int64(s.ID), s.T
 	}
 	dst = wire.AppendUints(wire.AppendUints(dst, len(e.PageIDs)), e.PageIDs...)
 	dst = wire.AppendBytes(dst, e.Page)

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/codec"
@@ -84,7 +85,8 @@ func (t *Tail) put(i int, r record, parts ...[]Sample) {
 		groupID uint32
 	)
 	for _, samples := range parts {
-		for _, s := range samples {
+		for i := range samples {
+			s := &samples[i]
 			if group == nil || groupID != s.ID/groupSize {
 				groupID = s.ID / groupSize
 				if group = t.newest[groupID]; group == nil {
@@ -95,8 +97,8 @@ func (t *Tail) put(i int, r record, parts ...[]Sample) {
 			if t.count%blockSize == 0 {
 				t.blocks = append(t.blocks, new([blockSize]Sample))
 			}
-			s.link = group[s.ID%groupSize]
-			t.blocks[t.count/blockSize][t.count%blockSize] = s
+			kept := &t.blocks[t.count/blockSize][t.count%blockSize]
+			kept.T, kept.V, kept.ID, kept.link = s.T, s.V, s.ID, group[s.ID%groupSize]
 			t.count++
 			group[s.ID%groupSize] = t.count
 		}
@@ -217,8 +219,10 @@ func (s Snapshot) Sealed(yield func([]byte) bool) {
 	}
 }
 
+var sortBuffers = sync.Pool{New: func() any { return new([]rollup.Sample) }}
+
 // BySeries calls fn for each series in ascending order of id, until it fails.
-// The samples are in the order of the log, and fn may change them.
+// The samples are in the order of the log, and fn may change them but not keep them.
 func (s Snapshot) BySeries(fn func(id uint32, samples []rollup.Sample, extras []Extra) error) error {
 	// A counting sort: first how many samples each series has, then where they go.
 	var parts [][]Sample
@@ -256,7 +260,10 @@ func (s Snapshot) BySeries(fn func(id uint32, samples []rollup.Sample, extras []
 			counts[i], total = total, total+n
 		}
 	}
-	sorted := make([]rollup.Sample, total)
+	buffer := sortBuffers.Get().(*[]rollup.Sample)
+	defer sortBuffers.Put(buffer)
+	*buffer = slices.Grow((*buffer)[:0], int(total))
+	sorted := (*buffer)[:total]
 	for _, part := range parts {
 		for i := range part {
 			at := offset(part[i].ID)

@@ -31,7 +31,7 @@ func (s Schedule) arrived(m *manifest.Manifest) []manifest.Segment {
 		// What came since must not keep the caller busy for ever.
 		return slices.DeleteFunc(pending, func(seg manifest.Segment) bool { return seg.Written > s.Now+clockSlack })
 	}
-	if s.Now-manifest.LastWritten(pending) >= arrivalQuiet || slices.ContainsFunc(pending, func(seg manifest.Segment) bool { return s.Now-seg.Written >= s.delay }) {
+	if s.Now-max(manifest.LastWritten(pending), s.LastLate) >= arrivalQuiet || slices.ContainsFunc(pending, func(seg manifest.Segment) bool { return s.Now-seg.Written >= s.delay }) {
 		return pending
 	}
 	bytes := manifest.Bytes(pending)

@@ -34,6 +34,8 @@ type Config struct {
 	Grace, ExemplarRetention int64
 	// ColdAfter is the age at which data leaves Redis, or 0 if there is no cold tier.
 	ColdAfter int64
+	// LastLate is when samples too old for the hot tier were last seen to enter the log.
+	LastLate int64
 }
 
 // Schedule is a Config and what follows from it.

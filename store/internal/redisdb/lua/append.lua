@@ -7,7 +7,9 @@
 -- ARGV[3] entry
 -- ARGV[4] the entry's checksum
 -- ARGV[5] bytes at which the log is full
-local head = redis.call('HMGET', KEYS[1], 'c' .. ARGV[1], 'log-last', 'log-bytes', 'log-sum', 'fence')
+--
+-- Every write runs this, so it goes past the prelude and formats its own numbers.
+local head = call('HMGET', KEYS[1], 'c' .. ARGV[1], 'log-last', 'log-bytes', 'log-sum', 'fence')
 if head[1] ~= ARGV[2] then
   return -1
 end
@@ -15,10 +17,11 @@ local bytes = tonumber(head[3]) or 0
 if bytes >= tonumber(ARGV[5]) then
   return -2
 end
-if head[5] and tonumber(head[5]) > tonumber(redis.call('TIME')[1]) then
+if head[5] and tonumber(head[5]) > tonumber(call('TIME')[1]) then
   return -3
 end
 local number = (tonumber(head[2]) or 0) + 1
-redis.call('HSET', KEYS[1], 'l' .. number, ARGV[3], 'log-last', number,
-  'log-bytes', bytes + #ARGV[3], 'log-sum', (tonumber(head[4]) or 0) + tonumber(ARGV[4]))
+local text = string.format('%d', number)
+call('HSET', KEYS[1], 'l' .. text, ARGV[3], 'log-last', text, 'log-bytes', string.format('%d', bytes + #ARGV[3]),
+  'log-sum', string.format('%.0f', (tonumber(head[4]) or 0) + tonumber(ARGV[4])))
 return number
