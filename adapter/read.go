@@ -182,7 +182,7 @@ func negotiateRead(w http.ResponseWriter, wire *prompb.ReadRequest) (readEncoder
 		case prompb.ReadRequest_SAMPLES:
 			return &sampleEncoder{w: w, results: make([][]byte, len(wire.Queries))}, nil
 		case prompb.ReadRequest_STREAMED_XOR_CHUNKS:
-			return &chunkEncoder{w: w, maxFrameBytes: maxFrameBytes}, nil
+			return newChunkEncoder(w, maxFrameBytes), nil
 		}
 	}
 	return nil, fmt.Errorf("none of the accepted response types %v is served: use SAMPLES or STREAMED_XOR_CHUNKS", accepted)

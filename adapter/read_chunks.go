@@ -1,18 +1,10 @@
 package adapter
 
 import (
-	"encoding/binary"
-	"fmt"
-	"hash/crc32"
-	"math"
 	"net/http"
-	"slices"
 
 	"github.com/prometheus/prometheus/model/labels"
-	"github.com/prometheus/prometheus/prompb"
-	"github.com/prometheus/prometheus/tsdb/chunkenc"
 
-	"github.com/redband-tsdb/redband/adapter/internal/xorchunk"
 	"github.com/redband-tsdb/redband/query"
 	"github.com/redband-tsdb/redband/rollup"
 )
@@ -21,158 +13,83 @@ const (
 	// maxFrameBytes is the default of Prometheus's chunked_read_limit. A larger
 	// series cannot be split: Prometheus takes each frame for a series of its own.
 	maxFrameBytes = 50_000_000
-	// streamBufferBytes of frames are held back, so that an early error still gets its status.
-	streamBufferBytes = 256 << 10
-
-	// chunkSamples is twice Prometheus's own number, which halves the cost of headers.
-	chunkSamples = 240
+	// batchSamples are framed at a time. Until two batches are full, an error still gets its status.
+	batchSamples = 32 << 10
 )
 
-var frameChecksumTable = crc32.MakeTable(crc32.Castagnoli)
-
-// chunkEncoder streams a frame for each series: its length as a uvarint, its
-// CRC-32C, and a prompb.ChunkedReadResponse.
+// chunkEncoder streams a frame for each series. Making frames takes longer than
+// reading their samples, so one batch is framed while the next is read.
 type chunkEncoder struct {
 	w             http.ResponseWriter
 	maxFrameBytes int
-	frames        []byte
-	chunks        chunkBuilder
+	filling, busy *frameBatch
+	framed        chan error // Of busy, or nil.
 	sent          bool
 }
 
+func newChunkEncoder(w http.ResponseWriter, maxFrameBytes int) *chunkEncoder {
+	return &chunkEncoder{w: w, maxFrameBytes: maxFrameBytes, filling: new(frameBatch), busy: new(frameBatch)}
+}
+
 func (e *chunkEncoder) add(queryIndex int, ls labels.Labels, run rollup.Run) error {
-	chunks, err := e.chunks.encode(run)
-	if err != nil {
-		return fmt.Errorf("encoding series %s: %w", ls, err)
+	if run.Len() > 4*batchSamples { // Too long to copy.
+		if err := e.flush(); err != nil {
+			return err
+		}
+		if err := e.filling.frame(queryIndex, ls, run, e.maxFrameBytes); err != nil {
+			return err
+		}
+		return e.send(e.filling)
 	}
-	response := prompb.ChunkedReadResponse{
-		QueryIndex:    int64(queryIndex),
-		ChunkedSeries: []*prompb.ChunkedSeries{{Labels: prompb.FromLabels(ls, nil), Chunks: chunks}},
-	}
-	size := response.Size()
-	if size > e.maxFrameBytes {
-		return statusError{http.StatusUnprocessableEntity, fmt.Errorf(
-			"series %s takes %d bytes, over the limit of %d for a frame: read a shorter range", ls, size, e.maxFrameBytes)}
-	}
-	e.frames = binary.AppendUvarint(e.frames, uint64(size))
-	at := len(e.frames) + crc32.Size
-	e.frames = slices.Grow(e.frames, crc32.Size+size)[:at+size]
-	if _, err := response.MarshalToSizedBuffer(e.frames[at:]); err != nil {
-		return err
-	}
-	binary.BigEndian.PutUint32(e.frames[at-crc32.Size:], crc32.Checksum(e.frames[at:], frameChecksumTable))
-	if len(e.frames) < streamBufferBytes {
+	if e.filling.add(queryIndex, ls, run); e.filling.size < batchSamples {
 		return nil
 	}
-	return e.send()
+	if err := e.sendBusy(); err != nil {
+		return err
+	}
+	batch, framed := e.filling, make(chan error, 1)
+	e.filling, e.busy, e.framed = e.busy, batch, framed
+	go func() { framed <- batch.frameAll(e.maxFrameBytes) }()
+	return nil
 }
 
 func (e *chunkEncoder) finish(result query.ReadResult) error {
-	err := e.send()
+	err := e.flush()
+	if err == nil {
+		err = e.send(e.filling)
+	}
 	setRolledUp(e.w, result)
 	return err
 }
 
-// send writes the frames that are held back.
-func (e *chunkEncoder) send() error {
+// flush leaves all that is not sent in the frames of filling.
+func (e *chunkEncoder) flush() error {
+	if err := e.sendBusy(); err != nil {
+		return err
+	}
+	return e.filling.frameAll(e.maxFrameBytes)
+}
+
+func (e *chunkEncoder) sendBusy() error {
+	framed := e.framed
+	if e.framed = nil; framed == nil {
+		return nil
+	}
+	if err := <-framed; err != nil {
+		return err
+	}
+	return e.send(e.busy)
+}
+
+func (e *chunkEncoder) send(b *frameBatch) error {
 	if !e.sent {
 		e.sent = true
 		e.w.Header().Set("Trailer", rolledUpHeader)
 		e.w.Header().Set("Content-Type", "application/x-streamed-protobuf; proto=prometheus.ChunkedReadResponse")
 	}
-	_, err := e.w.Write(e.frames)
-	e.frames = e.frames[:0]
+	_, err := e.w.Write(b.frames)
+	b.frames = b.frames[:0]
 	return err
 }
 
 func (e *chunkEncoder) begun() bool { return e.sent }
-
-// chunkBuilder cuts one series after another into chunks.
-type chunkBuilder struct {
-	done   []prompb.Chunk
-	floats []byte // Holds the chunks of floats.
-
-	// The chunk of histograms that is being filled.
-	open        chunkenc.Chunk
-	appender    chunkenc.Appender
-	first, last int64
-}
-
-// encode returns chunks that are valid until the next call.
-func (b *chunkBuilder) encode(run rollup.Run) ([]prompb.Chunk, error) {
-	b.done, b.floats = b.done[:0], b.floats[:0]
-	for run.Len() > 0 {
-		part := run
-		if len(run.Histograms) == 0 {
-			run = rollup.Run{}
-		} else {
-			part = run.Leading(math.MaxInt64)
-		}
-		for samples := range slices.Chunk(part.Samples, chunkSamples) {
-			b.cut()
-			at := len(b.floats)
-			b.floats = xorchunk.Append(b.floats, samples)
-			b.done = append(b.done, prompb.Chunk{MinTimeMs: samples[0].T, MaxTimeMs: samples[len(samples)-1].T, Type: prompb.Chunk_XOR, Data: b.floats[at:]})
-		}
-		for _, h := range part.Histograms {
-			if err := b.addHistogram(h); err != nil {
-				return nil, err
-			}
-		}
-	}
-	b.cut()
-	return b.done, nil
-}
-
-// prepare makes the open chunk one that can take a sample at t.
-func (b *chunkBuilder) prepare(encoding chunkenc.Encoding, t int64) (err error) {
-	if b.open != nil && b.open.Encoding() == encoding && b.open.NumSamples() < chunkSamples {
-		return nil
-	}
-	b.cut()
-	if b.open, err = chunkenc.NewEmptyChunk(encoding); err != nil {
-		return err
-	}
-	b.first = t
-	b.appender, err = b.open.Appender()
-	return err
-}
-
-func (b *chunkBuilder) addHistogram(h rollup.Histogram) error {
-	encoding := chunkenc.EncFloatHistogram
-	if h.Int != nil {
-		encoding = chunkenc.EncHistogram
-	}
-	err := b.prepare(encoding, h.T)
-	if err != nil {
-		return err
-	}
-	var (
-		next    chunkenc.Chunk
-		recoded bool
-	)
-	// The appender may widen the histogram that it is given, and stored ones are shared.
-	if h.Int != nil {
-		next, recoded, b.appender, err = b.appender.AppendHistogram(nil, 0, h.T, h.Int.Copy(), false)
-	} else {
-		next, recoded, b.appender, err = b.appender.AppendFloatHistogram(nil, 0, h.T, h.Float.Copy(), false)
-	}
-	if next != nil {
-		if !recoded {
-			b.cut()
-			b.first = h.T
-		}
-		b.open = next
-	}
-	b.last = h.T
-	return err
-}
-
-func (b *chunkBuilder) cut() {
-	if b.open != nil {
-		b.done = append(b.done, prompb.Chunk{
-			MinTimeMs: b.first, MaxTimeMs: b.last, Type: prompb.Chunk_Encoding(b.open.Encoding()), Data: b.open.Bytes(),
-		})
-	}
-	b.open = nil
-}

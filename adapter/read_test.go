@@ -2,6 +2,7 @@ package adapter
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -174,7 +176,7 @@ func TestReadRefusals(t *testing.T) {
 
 func TestReadBreaksAStreamThatFails(t *testing.T) {
 	t.Parallel()
-	s := reading(t, query.Options{}, noise(8, 2)...)
+	s := reading(t, query.Options{}, noise(40, 2)...)
 	request := streamOf(readOf("noise", nil), readOf("noise", &prompb.ReadHints{StepMs: -1}))
 	response, err := http.Post(string(s)+"/api/v1/read", "application/x-protobuf", strings.NewReader(string(packed(t, request))))
 	require.NoError(t, err)
@@ -186,9 +188,35 @@ func TestReadBreaksAStreamThatFails(t *testing.T) {
 
 func TestReadRefusesAnOversizedFrame(t *testing.T) {
 	series := noise(1, 1)[0]
-	encoder := chunkEncoder{w: httptest.NewRecorder(), maxFrameBytes: 10_000}
-	require.ErrorContains(t, encoder.add(0, series.Labels, series.Run), "over the limit of 10000 for a frame")
-	require.False(t, encoder.begun())
+	for _, n := range []int{5000, batchSamples, 5 * batchSamples} {
+		encoder, run := newChunkEncoder(httptest.NewRecorder(), 10_000), rollup.Run{Samples: slices.Repeat(series.Samples, 1+n/len(series.Samples))[:n]}
+		err := encoder.add(0, series.Labels, run)
+		if err == nil {
+			err = encoder.finish(query.ReadResult{})
+		}
+		require.ErrorContains(t, err, "over the limit of 10000 for a frame")
+		require.False(t, encoder.begun())
+	}
+}
+
+func TestFramesKeepTheirOrderAcrossBatches(t *testing.T) {
+	rng, recorder := rand.New(rand.NewPCG(2, 2)), httptest.NewRecorder()
+	var (
+		encoder = newChunkEncoder(recorder, maxFrameBytes)
+		want    frameBatch
+		run     rollup.Run
+	)
+	for i := range 60 {
+		run.Reset()
+		for n := range int64([]int{0, 10, batchSamples / 3, batchSamples, 5 * batchSamples}[rng.IntN(5)]) {
+			run.Samples = append(run.Samples, rollup.Sample{T: n, V: float64(i)})
+		}
+		ls := labels.FromStrings("n", strconv.Itoa(i))
+		require.NoError(t, encoder.add(i/7, ls, run))
+		require.NoError(t, want.frame(i/7, ls, run, maxFrameBytes))
+	}
+	require.NoError(t, encoder.finish(query.ReadResult{}))
+	require.True(t, bytes.Equal(want.frames, recorder.Body.Bytes()))
 }
 
 func TestReadStopsWhenCancelled(t *testing.T) {

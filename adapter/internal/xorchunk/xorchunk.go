@@ -23,8 +23,7 @@ func Append(dst []byte, samples []rollup.Sample) []byte {
 	if len(samples) == 1 {
 		return dst
 	}
-	gap := samples[1].T - samples[0].T
-	dst = binary.AppendUvarint(dst, uint64(gap))
+	dst = binary.AppendUvarint(dst, uint64(samples[1].T-samples[0].T))
 
 	// One window of bits serves the whole chunk, which also makes it quick to read.
 	var changed uint64
@@ -38,25 +37,42 @@ func Append(dst []byte, samples []rollup.Sample) []byte {
 	out = out[:cap(out)]
 	w := writer{at: len(dst)}
 	for i := 1; i < len(samples); i++ {
-		// The bit that says "on time" is written with the value. The first gap has none.
-		onTime := uint(min(i-1, 1))
-		if next := samples[i].T - samples[i-1].T; next != gap {
-			w, gap, onTime = w.lateness(out, next-gap), next, 0
+		if told && width+2 <= mostBits || changed == 0 && i > 1 {
+			if w, i = w.usual(out, samples, i, width, trailing); i == len(samples) {
+				break
+			}
 		}
-		v := math.Float64bits(samples[i].V)
-		switch diff := (v ^ last) >> (trailing & 63); {
+		if i > 1 { // The first gap is written above.
+			w = w.lateness(out, samples[i].T-2*samples[i-1].T+samples[i-2].T)
+		}
+		switch diff := (math.Float64bits(samples[i].V) ^ math.Float64bits(samples[i-1].V)) >> (trailing & 63); {
 		case diff == 0:
-			w = w.put(out, 0, onTime+1)
+			w = w.put(out, 0, 1)
 		case !told:
-			w, told = w.put(out, 0b11<<11|uint64(leading<<6|width&63), onTime+13).long(out, diff, width), true
-		case width+3 <= mostBits:
-			w = w.put(out, 0b10<<(width&63)|diff, onTime+2+width)
+			w, told = w.put(out, 0b11<<11|uint64(leading<<6|width&63), 13).long(out, diff, width), true
 		default:
-			w = w.put(out, 0b10, onTime+2).long(out, diff, width)
+			w = w.put(out, 0b10, 2).long(out, diff, width)
 		}
-		last = v
 	}
 	return out[:w.at+int(w.n+7)/8]
+}
+
+// usual writes the samples from i on that are less than 8 s off the pace, and returns
+// the index of the next. It has no branch that depends on which are late or change.
+func (w writer) usual(out []byte, samples []rollup.Sample, i int, width, trailing uint) (writer, int) {
+	t, gap, last := samples[i-1].T, samples[i-1].T-samples[i-2].T, math.Float64bits(samples[i-1].V)
+	for ; i < len(samples); i++ {
+		next, v := samples[i].T-t, math.Float64bits(samples[i].V)
+		d, diff := uint64(next-gap), (v^last)>>(trailing&63)
+		if d+1<<13-1 >= 1<<14 {
+			break
+		}
+		late, changed := uint64(int64(d|-d)>>63), uint64(-int64(diff)>>63)
+		w = w.put(out, (0b10<<14|d&(1<<14-1))&late, 1+15&uint(late))
+		w = w.put(out, (0b10<<(width&63)|diff)&changed, 1+(1+width)&uint(changed))
+		t, gap, last = t+next, next, v
+	}
+	return w, i
 }
 
 // writer is a place in a string of bits, highest bit first.
@@ -85,6 +101,9 @@ func (w writer) long(out []byte, v uint64, n uint) writer {
 
 // lateness writes by how much a gap differs from the one before.
 func (w writer) lateness(out []byte, d int64) writer {
+	if d == 0 {
+		return w.put(out, 0, 1)
+	}
 	for i, n := range [...]uint{14, 17, 20} {
 		if -1<<(n-1) < d && d <= 1<<(n-1) {
 			return w.put(out, (4<<i-2)<<n|uint64(d)&(1<<n-1), uint(i)+2+n)
