@@ -19,30 +19,40 @@ import (
 func (s *pass) deadLine() {
 	const metrics, interval = 20, 5 * minute
 	pods, end := max(1, s.deadSeries/metrics), time.Now().UnixMilli()/hour*hour
-	srv := s.start(redband)
-	ready := func() float64 {
-		return milliseconds(median([]time.Duration{srv.restart(), srv.restart(), srv.restart()}))
-	}
-	empty := ready()
-
-	values := newResamplers(s.long, "", metrics, false)
-	t, v := make([]int64, hour/interval), make([]float64, hour/interval)
-	for from := end - int64(s.deadDays)*day; from < end; from += hour {
-		l := &load{limit: backfillSamples}
-		for pod := range pods {
-			name := fmt.Sprintf("worker-%x-%d", from/hour, pod)
-			for metric, r := range values {
-				for i := range t {
-					t[i], v[i] = from+int64(i)*interval+1+int64(pod), r.next()
-				}
-				l.add(encodeLabels(labels.FromStrings("__name__", fmt.Sprintf("metric_%d", metric), "job", "workers", "pod", name)), t, v)
-			}
+	ready := func(srv *server) float64 {
+		var times []time.Duration
+		for range 7 {
+			times = append(times, srv.restart())
 		}
-		l.closeRound()
-		must(srv.send(l.rounds, 0))
+		return milliseconds(median(times))
 	}
-	srv.compact()
-	full := ready()
+	t, v := make([]int64, hour/interval), make([]float64, hour/interval)
+	fill := func(srv *server, days int) {
+		values := newResamplers(s.long, "", metrics, false)
+		for from := end - int64(days)*day; from < end; from += hour {
+			l := &load{limit: backfillSamples}
+			for pod := range pods {
+				name := fmt.Sprintf("worker-%x-%d", from/hour, pod)
+				for metric, r := range values {
+					for i := range t {
+						t[i], v[i] = from+int64(i)*interval+1+int64(pod), r.next()
+					}
+					l.add(encodeLabels(labels.FromStrings("__name__", fmt.Sprintf("metric_%d", metric), "job", "workers", "pod", name)), t, v)
+				}
+			}
+			l.closeRound()
+			must(srv.send(l.rounds, 0))
+		}
+		srv.compact()
+	}
+	srv := s.start(redband)
+	empty := ready(srv)
+	fill(srv, 1)
+	hot := ready(srv)
+	srv.discard()
+	srv = s.start(redband)
+	fill(srv, s.deadDays)
+	full := ready(srv)
 
 	name := fmt.Sprintf("%d dead series", metrics*pods*24*s.deadDays)
 	r := s.row(name+": memory of redband and Redis, after a restart and five queries", "MB", goal{limit: 100}).summarize("%s: memory", name)
@@ -58,6 +68,8 @@ func (s *pass) deadLine() {
 	r.set(redband, (srv.memory()+srv.redisMemory())/1e6).note = fmt.Sprintf("Redis %.0f MB", srv.redisMemory()/1e6)
 	s.row(name+": time to be ready, against an empty database", "times", goal{limit: 1.25}).set(redband, full/empty).
 		summarize("The same: start, against an empty database").note = fmt.Sprintf("%.0f and %.0f ms", full, empty)
+	s.row(name+": time to be ready, against the last day alone", "times", goal{}).set(redband, full/hot).
+		summarize("The same, against the last day's %d series alone", 24*metrics*pods).note = fmt.Sprintf("%.0f and %.0f ms", full, hot)
 }
 
 // The S3 server's settings.

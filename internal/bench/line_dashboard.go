@@ -134,6 +134,9 @@ func (st *stage) importAndWeigh() {
 		st.row(fmt.Sprintf("Importing %d days more: Redis's memory at most", (recent-h.from)/day), "times", goal{limit: 1.5}).set(redband, rest/first).
 			summarize("Redis's peak importing %d days, against %d", (h.to-h.from)/day, (h.to-recent)/day)
 	}
+	if st.yearStride > 1 {
+		return // The series that a dashboard reads are the busiest, and do not stand for a host.
+	}
 	scale := 100_000 / float64(len(h.series)) / 1e9
 	name := fmt.Sprintf("%d days of 100,000 series", (h.to-h.from)/day)
 	st.row(name+": Redis", "GB", goal{limit: 0.5}).set(redband, srv.redisKeyBytes()*scale).summarize("%s: Redis", name).note = fmt.Sprintf("scaled from %d series", len(h.series))

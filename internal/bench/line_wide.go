@@ -140,10 +140,16 @@ func (s *pass) remoteLine() {
 	want := st.hosts.truth(s.ctx, q)
 	r := s.row("Remote read of raw samples", "ms", goal{peer: prometheus, limit: 1, speed: true}).summarize("Remote read of raw samples")
 	r.note = fmt.Sprintf("%d series, a day", len(st.hosts.series))
+	var readers []*server
 	for _, srv := range st.servers {
-		reader := s.start(prometheus, "remote_read:", "- url: "+srv.url+"/api/v1/read", "  read_recent: true")
-		a, usual, _ := reader.timeQuery(q, 2*s.patience)
-		s.judge(r.set(srv.system, milliseconds(usual)), reader.verify([]rangeQuery{q}, [][]series{want}, []answer{a}))
-		reader.discard()
+		readers = append(readers, s.start(prometheus, "remote_read:", "- url: "+srv.url+"/api/v1/read", "  read_recent: true"))
+	}
+	answers := make([]answer, len(readers))
+	times := s.takeTurns(len(readers), func(n int) (took time.Duration) {
+		answers[n], took = readers[n].queryRange(q)
+		return took
+	})
+	for n, srv := range st.servers {
+		s.judge(r.set(srv.system, milliseconds(median(times[n]))), readers[n].verify([]rangeQuery{q}, [][]series{want}, answers[n:n+1]))
 	}
 }

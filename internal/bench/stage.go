@@ -118,22 +118,24 @@ func (st *stage) truths(queries ...rangeQuery) [][]series {
 // race times some queries, one after the other, on each system, and checks the answers.
 func (st *stage) race(name string, g goal, header http.Header, queries ...rangeQuery) *row {
 	r, want := st.row(name, "ms", g), st.truths(queries...)
-	for _, srv := range st.servers {
-		var answers []answer
-		cpu := srv.cpu()
-		times := st.repeat(func() (took time.Duration) {
-			for i, q := range queries {
-				a, d := srv.queryWith(q, header)
-				if took += d; i == len(answers) {
-					answers = append(answers, a)
-				}
+	answers, cpu := make([][]answer, len(st.servers)), make([]time.Duration, len(st.servers))
+	times := st.takeTurns(len(st.servers), func(n int) (took time.Duration) {
+		cpu[n] -= st.servers[n].cpu()
+		for i, q := range queries {
+			a, d := st.servers[n].queryWith(q, header)
+			if took += d; i == len(answers[n]) {
+				answers[n] = append(answers[n], a)
 			}
-			return took
-		})
-		r.set(srv.system, milliseconds(median(times)))
+		}
+		cpu[n] += st.servers[n].cpu()
+		return took
+	})
+	for n, srv := range st.servers {
+		first := times[n][0]
+		r.set(srv.system, milliseconds(median(times[n])))
 		st.say("%s: %s takes %s ms, %s the first time, and %s of CPU, and sends %s kB", name, srv.system, digits(r.figures[srv.system]),
-			digits(milliseconds(times[0])), digits(milliseconds(srv.cpu()-cpu)/float64(len(times))), digits(float64(len(slices.Concat(answers...)))/1e3))
-		st.judge(r, srv.verify(queries, want, answers))
+			digits(milliseconds(first)), digits(milliseconds(cpu[n])/float64(len(times[n]))), digits(float64(len(slices.Concat(answers[n]...)))/1e3))
+		st.judge(r, srv.verify(queries, want, answers[n]))
 	}
 	if st.Profiles != "" {
 		st.redband().profile(name, func() {
@@ -147,10 +149,17 @@ func (st *stage) race(name string, g goal, header http.Header, queries ...rangeQ
 	return r
 }
 
-// repeat returns the times of 3 to 31 runs, or of fewer that take very long.
-func (s *pass) repeat(run func() time.Duration) (times []time.Duration) {
-	for began := time.Now(); len(times) < 3 && time.Since(began) < 10*s.patience || len(times) < 31 && time.Since(began) < s.patience; {
-		times = append(times, run())
+// takeTurns returns the times of 11 to 31 runs of each of some systems, or of fewer that
+// take very long. They take turns, so that a change in the machine's speed meets them all.
+func (s *pass) takeTurns(systems int, run func(n int) time.Duration) [][]time.Duration {
+	times, spent := make([][]time.Duration, systems), make([]time.Duration, systems)
+	for round := range 31 {
+		for n := range systems {
+			if spent[n] < s.patience || round < 11 && spent[n] < 10*s.patience {
+				took := run(n)
+				times[n], spent[n] = append(times[n], took), spent[n]+took
+			}
+		}
 	}
 	return times
 }
