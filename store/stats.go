@@ -157,11 +157,11 @@ func (db *DB) addStats(stats *Stats) {
 				band(total.Interval).ColdBytes += total.Size
 			}
 		}
-		db.addColdStats(stats, m)
+		db.addColdStats(stats, m, hot)
 	}
 }
 
-func (db *DB) addColdStats(stats *Stats, m *manifest.Manifest) {
+func (db *DB) addColdStats(stats *Stats, m, hot *manifest.Manifest) {
 	tier := db.set.Cold()
 	if tier == nil {
 		return
@@ -176,6 +176,6 @@ func (db *DB) addColdStats(stats *Stats, m *manifest.Manifest) {
 	for _, b := range m.Blocks() {
 		c.Bytes, c.Objects = c.Bytes+b.Bytes(), c.Objects+len(b.Blobs())
 	}
-	bytes, overdue := db.compactor.Backlog(m)
+	bytes, overdue := db.compactor.Backlog(hot)
 	c.BacklogBytes, c.LagSeconds = c.BacklogBytes+bytes, max(c.LagSeconds, overdue.Seconds())
 }

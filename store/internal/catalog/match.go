@@ -28,12 +28,9 @@ func (c *Catalog) Match(sets ...[]*labels.Matcher) []Series {
 // appendMatches narrows the candidates by postings while that is cheaper than
 // looking at each candidate's labels, and checks the other matchers on those.
 func (c *Catalog) appendMatches(dst []uint32, matchers []*labels.Matcher) []uint32 {
-	var (
-		lists [][]uint32
-		rest  []*labels.Matcher
-	)
-	fewest := len(c.entries)
-	matchers = slices.Clone(matchers)
+	const usual = 8 // So many stay on the stack.
+	lists, rest, fewest := make([][]uint32, 0, usual), make([]*labels.Matcher, 0, usual), len(c.entries)
+	matchers = append(make([]*labels.Matcher, 0, usual), matchers...)
 	slices.SortStableFunc(matchers, func(a, b *labels.Matcher) int { return c.cost(a) - c.cost(b) })
 	for _, m := range matchers {
 		if m.Matches("") || c.cost(m) > fewest {
@@ -41,6 +38,9 @@ func (c *Catalog) appendMatches(dst []uint32, matchers []*labels.Matcher) []uint
 			continue
 		}
 		list := c.positions(m)
+		if len(list) == 0 {
+			return dst
+		}
 		lists, fewest = append(lists, list), min(fewest, len(list))
 	}
 

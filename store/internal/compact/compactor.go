@@ -3,7 +3,6 @@
 package compact
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -144,12 +143,12 @@ func (c *Compactor) Lag(p *partition.Partition, h redisdb.Head) time.Duration {
 	return waited
 }
 
-// Backlog returns the segments in Redis that are due to leave it, and how long the
-// first of them is overdue.
-func (c *Compactor) Backlog(m *manifest.Manifest) (bytes int64, overdue time.Duration) {
+// Backlog returns which of a manifest's segments in Redis are due to leave it, and
+// how long the first of them is overdue.
+func (c *Compactor) Backlog(inRedis *manifest.Manifest) (bytes int64, overdue time.Duration) {
 	s := c.schedule(false)
 	limit := s.ColdLimit()
-	for _, seg := range m.InRedis().Owners() {
+	for _, seg := range inRedis.Owners() {
 		if seg.Kind != manifest.Exemplars && seg.MaxT < limit {
 			bytes, overdue = bytes+seg.Size, max(overdue, time.Duration(s.Now-max(seg.Written, s.DueAt(seg.MaxT)))*time.Millisecond)
 		}
@@ -179,7 +178,10 @@ func (c *Compactor) Compact(ctx context.Context) error {
 				return err
 			}
 			if cold := mv.m.Cold; cold != nil && cold.Vacated {
-				if err := cmp.Or(maintain(), mv.moveAll(ctx)); err != nil {
+				if err := maintain(); err != nil {
+					return err
+				}
+				if err := mv.moveAll(ctx); err != nil {
 					return err
 				}
 			}

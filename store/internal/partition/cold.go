@@ -69,12 +69,13 @@ func (p *Partition) CaughtUp() {
 	p.copy.Forgotten = nil
 }
 
-// CheckCold fails if a read from a time on could miss data of the cold tier.
-func (p *Partition) CheckCold(v View, from int64) error {
+// CheckCold fails if a read from a time on could miss data of the cold tier, given
+// the Manifest and Forgotten of a View.
+func (p *Partition) CheckCold(m *manifest.Manifest, forgotten *manifest.Cold, from int64) error {
 	switch {
-	case v.Forgotten != nil && from < v.Forgotten.Until:
+	case forgotten != nil && from < forgotten.Until:
 		return fault.Unavailable("Redis has lost part of what it knew of the cold store, and has yet to read it from there")
-	case p.Cold() == nil && len(p.Blocks(v.Manifest, from, manifest.Forever)) > 0:
+	case p.Cold() == nil && len(p.Blocks(m, from, manifest.Forever)) > 0:
 		return ErrNoColdTier
 	}
 	return nil

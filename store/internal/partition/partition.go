@@ -45,6 +45,7 @@ type Partition struct {
 type View struct {
 	Version     string
 	Manifest    *manifest.Manifest
+	Shape       uint32 // Of the manifest's current generation, if it has a cold tier.
 	Catalog     *catalog.Catalog
 	NextID      uint32
 	Definitions int64

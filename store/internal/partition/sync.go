@@ -146,6 +146,9 @@ func (p *Partition) install(ctx context.Context, h head, m *manifest.Manifest) (
 	} else if c.Forgotten != nil && m.Revision() >= c.Forgotten.Revision {
 		c.Forgotten = nil
 	}
+	if old != m && m.Cold != nil && len(m.History) > 0 {
+		c.Shape = m.History.Current().Shape()
+	}
 	c.Version, c.Manifest, c.Tail = h.Version, m, c.Tail.After(m.LogDone)
 	if rebuilt != nil {
 		// The ids in the log may have meant other series.

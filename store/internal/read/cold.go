@@ -15,20 +15,13 @@ import (
 // openCold gives members their parts in the cold tier. It returns them with the
 // series that only the cold tier has.
 func (s *Selection) openCold(ctx context.Context, captures []capture, members []*member) ([]*member, error) {
-	type source struct {
-		*capture
-		origin   *origin
-		ladderOf func([]byte) manifest.Ladder
-		shape    uint32
-	}
 	var (
 		refs     []block.Ref
-		sources  map[int]source
 		from, to = s.from, s.to
 	)
 	for i := range captures {
 		c := &captures[i]
-		if s.pick.sets == nil || c.manifest.Cold == nil && c.cold.Forgotten == nil {
+		if s.pick.sets == nil || c.manifest.Cold == nil && c.forgotten == nil {
 			continue
 		}
 		var g manifest.Generation
@@ -36,21 +29,16 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 			g = c.manifest.History.Current()
 		}
 		first, end := g.Widen(s.from, s.to)
-		if err := c.p.CheckCold(c.cold, first); err != nil {
+		if err := c.p.CheckCold(c.manifest, c.forgotten, first); err != nil {
 			return nil, err
 		}
 		blocks := c.p.Blocks(c.manifest, first, end)
 		if s.pick.edgesOnly {
 			blocks = slices.DeleteFunc(blocks, func(r block.Ref) bool { return r.Within(s.from, s.to) })
 		}
-		if len(blocks) == 0 {
-			continue
+		if len(blocks) > 0 {
+			refs, from, to = append(refs, blocks...), min(from, first), max(to, end)
 		}
-		if sources == nil {
-			sources = map[int]source{}
-		}
-		sources[c.p.Number()] = source{c, new(c.origin), c.manifest.History.Resolver(), g.Shape()}
-		refs, from, to = append(refs, blocks...), min(from, first), max(to, end)
 	}
 	if len(refs) == 0 {
 		return members, nil
@@ -60,7 +48,7 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 		bySet[string(m.set)] = m
 	}
 	err := block.Select(ctx, refs, from, to, s.pick.sets, func(ref block.Ref, group *block.Group, series []catalog.Series) {
-		src, late := sources[ref.Partition], ref.Late()
+		src, late := captureOf(captures, ref.Partition), ref.Late()
 		first, end := src.manifest.History.Current().Widen(manifest.Hull(ref.Totals))
 		var standIn *standIns
 		if !late && ref.Shape != src.shape {
@@ -73,7 +61,7 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 			}
 			m := bySet[string(found.Set)]
 			if m == nil {
-				m = &member{origin: src.origin, set: found.Set, ladder: src.ladderOf(found.Set)}
+				m = s.admit(src, &member{set: found.Set})
 				bySet[string(found.Set)], members = m, append(members, m)
 			}
 			if standIn != nil {
@@ -134,7 +122,7 @@ func (db *Selector) coldWords(ctx context.Context, from, to int64, facet labelFa
 		for _, p := range db.set.All() {
 			var v partition.View
 			p.Peek(func(now partition.View) { v.Manifest, v.Forgotten = now.Manifest, now.Forgotten })
-			if err := p.CheckCold(v, from); err != nil {
+			if err := p.CheckCold(v.Manifest, v.Forgotten, from); err != nil {
 				return err
 			}
 			if lost != nil && v.Manifest.Names(lost.Blob) {

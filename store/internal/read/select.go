@@ -85,16 +85,20 @@ func (db *Selector) selectAll(ctx context.Context, start, end int64, pick picker
 // capture is what a selection takes from a partition while it holds its lock.
 type capture struct {
 	origin
-	manifest *manifest.Manifest
-	members  []member
-	extras   map[uint32][]writelog.Extra
-	cold     partition.View // What CheckCold needs of it.
+	manifest  *manifest.Manifest
+	members   []member
+	extras    map[uint32][]writelog.Extra
+	forgotten *manifest.Cold
+	shape     uint32
+
+	// All members share these, which are made for the first.
+	shared   *origin
+	ladderOf func([]byte) manifest.Ladder
 }
 
 func (c *capture) take(p *partition.Partition, v partition.View, pick picker) {
 	picked := pick.hot(v.Catalog)
-	*c = capture{origin: origin{p, v.Version}, manifest: v.Manifest, members: make([]member, len(picked))}
-	c.cold.Manifest, c.cold.Forgotten = v.Manifest, v.Forgotten
+	*c = capture{origin: origin{p, v.Version}, manifest: v.Manifest, forgotten: v.Forgotten, shape: v.Shape, members: make([]member, len(picked))}
 	var samples []rollup.Sample
 	for i, series := range picked {
 		if cap(samples)-len(samples) < 64 {
@@ -111,6 +115,27 @@ func (c *capture) take(p *partition.Partition, v partition.View, pick picker) {
 			c.extras[series.ID] = extras
 		}
 	}
+}
+
+// captureOf finds a partition among the captures of all, or of it alone.
+func captureOf(captures []capture, partition int) *capture {
+	return &captures[min(partition, len(captures)-1)]
+}
+
+func (s *Selection) history(c *capture) manifest.History {
+	if len(c.manifest.History) == 0 { // It was never compacted.
+		return manifest.History{s.db.set.Policy().Generation()}
+	}
+	return c.manifest.History
+}
+
+// admit gives a series of a capture its origin and its bands.
+func (s *Selection) admit(c *capture, m *member) *member {
+	if c.shared == nil {
+		c.shared, c.ladderOf = new(c.origin), s.history(c).Resolver()
+	}
+	m.origin, m.ladder = c.shared, c.ladderOf(m.set)
+	return m
 }
 
 // recapture takes a partition anew after something that it named has gone. The
@@ -132,8 +157,7 @@ func (s *Selection) open(ctx context.Context, captures []capture) ([]*member, er
 		if gone == nil {
 			return members, err
 		}
-		i := slices.IndexFunc(captures, func(c capture) bool { return c.p.Number() == gone.Partition })
-		if err := s.recapture(ctx, &captures[i], gone); err != nil {
+		if err := s.recapture(ctx, captureOf(captures, gone.Partition), gone); err != nil {
 			return nil, err
 		}
 	}
@@ -145,15 +169,12 @@ func (s *Selection) tryOpen(ctx context.Context, captures []capture) ([]*member,
 		members  []*member
 		segments []*segment.Segment
 	)
-	for _, c := range captures {
+	for i := range captures {
+		c := &captures[i]
 		if len(c.members) == 0 {
 			continue
 		}
-		history := c.manifest.History
-		if len(history) == 0 {
-			history = manifest.History{s.db.set.Policy().Generation()} // It was never compacted.
-		}
-		from, to := history.Current().Widen(s.from, s.to)
+		from, to := s.history(c).Current().Widen(s.from, s.to)
 		shelves := segment.Shelves{}
 		hot := c.manifest
 		if hot.Cold != nil && from < hot.Cold.Until {
@@ -163,15 +184,14 @@ func (s *Selection) tryOpen(ctx context.Context, captures []capture) ([]*member,
 			shelves[shelf] = c.p.Segments(hot.On(shelf, from, to))
 			segments = append(segments, shelves[shelf]...)
 		}
-		ladderOf, origin := history.Resolver(), new(c.origin)
 		for i := range c.members {
 			m := &c.members[i]
 			var err error
 			if m.logged, err = writelog.Gather(m.logged.Samples, c.extras[m.hot.id]); err != nil {
 				return nil, c.p.Keys().Corrupt(err)
 			}
-			m.origin, m.hot.shelves, m.ladder = origin, shelves, ladderOf(m.set)
-			members = append(members, m)
+			m.hot.shelves = shelves
+			members = append(members, s.admit(c, m))
 		}
 	}
 	if err := segment.LoadIndexes(ctx, s.db.cache, segments); err != nil {

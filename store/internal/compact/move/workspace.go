@@ -116,7 +116,7 @@ func (w *workspace) load(ctx context.Context, job plan.Move) error {
 			own.Segments = append(own.Segments, s.Segment)
 			w.blobs[s.ID] = &stored{place: w.p.Block(&blocks[i]).Place(s), index: s.Index.Renumber(func(id uint32) uint32 { return ids[id] })}
 		}
-		if !blocks[i].Late() && plan.Outdated(&blocks[i], g) {
+		if !blocks[i].Late() && plan.Outdated(g)(&blocks[i]) {
 			if err := rewrite.New(own, w.schedule, w).Conform(ctx, w.m.History); err != nil {
 				return err
 			}

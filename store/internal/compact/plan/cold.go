@@ -148,11 +148,12 @@ func (s Schedule) Moves(m *manifest.Manifest) []Move {
 		return arrivals
 	}
 	var base []manifest.Block
+	outdated := Outdated(m.History.Current())
 	for _, b := range m.Blocks() {
 		if b.Late() {
 			continue
 		}
-		if base = append(base, b); Outdated(&b, m.History.Current()) {
+		if base = append(base, b); outdated(&b) {
 			upkeep = append(upkeep, Rewrite(b))
 		}
 	}
@@ -168,12 +169,15 @@ func extent(segments []manifest.Segment) (from, to int64) {
 	return from, to
 }
 
-// Outdated reports whether a block has other bands than g's, or data that has expired.
-func Outdated(b *manifest.Block, g manifest.Generation) bool {
-	return b.Shape != g.Shape() || slices.ContainsFunc(b.Totals, func(total manifest.Segment) bool {
-		_, highest := g.Floors(total.Interval)
-		return total.Start() < highest
-	}) && b.Trimmed != g.Trimmed(b.From, b.To)
+// Outdated returns a test of whether a block has other bands than g's, or data that has expired.
+func Outdated(g manifest.Generation) func(*manifest.Block) bool {
+	shape := g.Shape()
+	return func(b *manifest.Block) bool {
+		return b.Shape != shape || slices.ContainsFunc(b.Totals, func(total manifest.Segment) bool {
+			_, highest := g.Floors(total.Interval)
+			return total.Start() < highest
+		}) && b.Trimmed != g.Trimmed(b.From, b.To)
+	}
 }
 
 // blockMerges joins the blocks in the widest windows that expect no more data.
