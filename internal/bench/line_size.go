@@ -31,7 +31,14 @@ func (s *pass) bandsLine() {
 		size.summarize("Real scrapes at 15 s, all bands")
 		ratio.summarize("The same")
 	}
-	weigh("Stretched recording at 15 s", s.long.thinned(scrapeInterval).stretched(s.stretchHours), false)
+	stretched := s.long.thinned(scrapeInterval).stretched(s.stretchHours)
+	weigh("Stretched recording at 15 s", stretched, false)
+	if !s.Quick {
+		for _, interval := range []int64{30 * second, minute} {
+			ratio, _ := weigh(fmt.Sprintf("Stretched recording at %d s", interval/second), stretched.thinned(interval), false)
+			ratio.summarize("The same, a stretched day at %d s", interval/second)
+		}
+	}
 }
 
 const noColdTier = "--cold.url=none"
