@@ -62,7 +62,7 @@ func begin(ctx context.Context, refs []Ref) (*search, []*header, error) {
 			source.Cache().Add(refs[i].key(refs[i].headerPart()), headers[i])
 		}
 	}
-	return &search{source.Cache().Limit() / 8}, headers, nil
+	return &search{source.Cache().Limit() / 16}, headers, nil
 }
 
 // each calls fn, in order, with the place and the parsed content of each part.

@@ -11,6 +11,7 @@ import (
 	"encoding/binary"
 	"iter"
 	"math/bits"
+	"sync"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -102,9 +103,13 @@ func Matches(set []byte, matchers []*labels.Matcher) bool {
 	return true
 }
 
+var builders = sync.Pool{New: func() any { return new(labels.NewScratchBuilder(16)) }}
+
 // Labels converts a canonical set.
 func Labels(set []byte) labels.Labels {
-	b := labels.NewScratchBuilder(16)
+	b := builders.Get().(*labels.ScratchBuilder)
+	defer builders.Put(b)
+	b.Reset()
 	for name, value := range All(set) {
 		b.Add(name, value)
 	}
