@@ -110,12 +110,15 @@ func (s *pass) growthLine() {
 	srv, name := st.redband(), fmt.Sprintf("`sum(rate())` of %d series", len(st.hosts.series))
 	whole := grafana("sum(rate(node_cpu_seconds_total[5m]))", st.hosts.to, day, minute)
 
-	// A restart gives back the memory that loading took, which would hide the query's.
-	srv.restart()
-	srv.queryRange(grafana(`sum(rate(node_cpu_seconds_total{instance="$node"}[5m]))`, st.hosts.to, hour, minute))
-	idle := srv.memory()
-	most := peak(srv.memory, 5*time.Millisecond, func() { srv.queryRange(whole) })
-	st.row(name+" and a day: memory above idle", "MB", goal{limit: 200}).set(redband, (most-idle)/1e6).summarize("%s, a day: memory", name)
+	weigh := func(where string) *row {
+		// A restart gives back the memory that loading took, which would hide the query's.
+		srv.restart()
+		srv.queryRange(grafana(`sum(rate(node_cpu_seconds_total{instance="$node"}[5m]))`, st.hosts.to, hour, minute))
+		idle := srv.memory()
+		most := peak(srv.memory, 5*time.Millisecond, func() { srv.queryRange(whole) })
+		return st.row(name+" and a day"+where+": memory above idle", "MB", goal{limit: 200}).set(redband, (most-idle)/1e6)
+	}
+	weigh("").summarize("%s, a day: memory", name)
 
 	all := st.race(name+" and a day", goal{}, zipped, whole)
 	for _, tenth := range []struct {
@@ -129,6 +132,15 @@ func (s *pass) growthLine() {
 		st.row(name+": growth at ten times the "+tenth.what, "times", goal{limit: 10}).set(redband, all.figures[redband]/r.figures[redband]).
 			summarize("Its time at ten times the %s", tenth.what)
 	}
+	if s.Keep != "" {
+		return // Data does not come back from the cold tier.
+	}
+	srv.command = append(srv.command, "--cold.after=1m")
+	srv.restart()
+	srv.compact()
+	srv.requireMoved()
+	weigh(" in the cold tier").summarize("Its memory with the day in the cold tier")
+	st.race(name+" and a day in the cold tier", goal{}, zipped, whole)
 }
 
 // remoteLine has an empty Prometheus read raw samples from redband, and from another Prometheus.

@@ -61,7 +61,7 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 			}
 			m := bySet[string(found.Set)]
 			if m == nil {
-				m = s.admit(src, &member{set: found.Set})
+				m = s.admit(src, &member{set: found.Set, logged: unlogged})
 				bySet[string(found.Set)], members = m, append(members, m)
 			}
 			if standIn != nil {

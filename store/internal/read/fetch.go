@@ -16,7 +16,7 @@ const (
 	readAheadPages  = 512
 	readAheadSeries = 512
 	// In the cold tier a round trip costs more, so it fetches this many times as much.
-	coldReadAhead = 8
+	coldReadAhead = 4
 )
 
 func (r *Reader) decode(ctx context.Context, dst *codec.Chunk, h hit) error {

@@ -18,8 +18,11 @@ type member struct {
 	hot    part
 	// The blocks that hold the series, by time, and those with its late samples.
 	cold, late []coldPart
-	logged     codec.Chunk
+	logged     *codec.Chunk
 }
+
+// unlogged stands for the log of the series that have nothing in it. It never changes.
+var unlogged = new(codec.Chunk)
 
 // origin is the partition that a series was selected from, and its version then.
 type origin struct {

@@ -12,6 +12,7 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/catalog"
+	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
@@ -107,7 +108,9 @@ func (c *capture) take(p *partition.Partition, v partition.View, pick picker) {
 		var extras []writelog.Extra
 		samples, extras = v.Tail.Series(samples, series.ID)
 		m := &c.members[i]
-		m.set, m.hot.id, m.logged.Samples, samples = series.Set, series.ID, slices.Clip(samples), samples[len(samples):]
+		if m.set, m.hot.id, m.logged = series.Set, series.ID, unlogged; len(samples)+len(extras) > 0 {
+			m.logged, samples = &codec.Chunk{Run: rollup.Run{Samples: slices.Clip(samples)}}, samples[len(samples):]
+		}
 		if len(extras) > 0 {
 			if c.extras == nil {
 				c.extras = map[uint32][]writelog.Extra{}
@@ -186,9 +189,11 @@ func (s *Selection) tryOpen(ctx context.Context, captures []capture) ([]*member,
 		}
 		for i := range c.members {
 			m := &c.members[i]
-			var err error
-			if m.logged, err = writelog.Gather(m.logged.Samples, c.extras[m.hot.id]); err != nil {
-				return nil, c.p.Keys().Corrupt(err)
+			if m.logged != unlogged {
+				var err error
+				if *m.logged, err = writelog.Gather(m.logged.Samples, c.extras[m.hot.id]); err != nil {
+					return nil, c.p.Keys().Corrupt(err)
+				}
 			}
 			m.hot.shelves = shelves
 			members = append(members, s.admit(c, m))
