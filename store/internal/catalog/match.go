@@ -3,6 +3,7 @@ package catalog
 import (
 	"slices"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/redband-tsdb/redband/store/internal/labelset"
@@ -68,8 +69,12 @@ candidates:
 	return dst
 }
 
-// cost is the number of label values that positions would look at.
+// cost is the number of label values that positions would look at. A metric's name
+// counts for less, since most catalogues lack it and need look no further.
 func (c *Catalog) cost(m *labels.Matcher) int {
+	if m.Type == labels.MatchEqual && m.Name == model.MetricNameLabel {
+		return -1
+	}
 	if m.Type == labels.MatchEqual {
 		return 0
 	}
