@@ -211,6 +211,14 @@ func BenchmarkWindows(b *testing.B) {
 			scanner.Add(run)
 			scanner.Finish()
 		})
+		if name == "rate" {
+			measure("rate/scanner, of another target each time", func() {
+				run.Samples[0].T ^= 1
+				scanner.Reset()
+				scanner.Add(run)
+				scanner.Finish()
+			})
+		}
 		var w Walker
 		call := NewCall(name, nil)
 		measure(name+"/walker", func() {
