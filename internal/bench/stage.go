@@ -131,10 +131,9 @@ func (st *stage) race(name string, g goal, header http.Header, queries ...rangeQ
 		return took
 	})
 	for n, srv := range st.servers {
-		first := times[n][0]
 		r.set(srv.system, milliseconds(median(times[n])))
 		st.say("%s: %s takes %s ms, %s the first time, and %s of CPU, and sends %s kB", name, srv.system, digits(r.figures[srv.system]),
-			digits(milliseconds(first)), digits(milliseconds(cpu[n])/float64(len(times[n]))), digits(float64(len(slices.Concat(answers[n]...)))/1e3))
+			digits(milliseconds(times[n][0])), digits(milliseconds(cpu[n])/float64(len(times[n]))), digits(float64(len(slices.Concat(answers[n]...)))/1e3))
 		st.judge(r, srv.verify(queries, want, answers[n]))
 	}
 	if st.Profiles != "" {

@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/klauspost/compress/zstd"
-	"github.com/prometheus/common/model"
 
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/labelset"
@@ -39,7 +38,8 @@ func Sort(sets [][]byte) {
 	}
 	all := make([]*keyed, len(sets))
 	for i, set := range sets {
-		all[i] = &keyed{labelset.Get(set, model.JobLabel), labelset.Get(set, model.InstanceLabel), set}
+		job, instance := labelset.Target(set)
+		all[i] = &keyed{job, instance, set}
 	}
 	slices.SortFunc(all, func(a, b *keyed) int {
 		if c := cmp.Or(strings.Compare(a.job, b.job), strings.Compare(a.instance, b.instance)); c != 0 {

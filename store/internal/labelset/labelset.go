@@ -93,6 +93,11 @@ func Get(set []byte, name string) string {
 	return ""
 }
 
+// Target returns the labels that name a canonical set's target. They share its memory.
+func Target(set []byte) (job, instance string) {
+	return Get(set, model.JobLabel), Get(set, model.InstanceLabel)
+}
+
 // Matches reports whether a canonical set satisfies all matchers.
 func Matches(set []byte, matchers []*labels.Matcher) bool {
 	for _, m := range matchers {

@@ -120,15 +120,18 @@ func (db *Selector) coldWords(ctx context.Context, from, to int64, facet labelFa
 	for range fault.MaxAttempts {
 		refs = refs[:0]
 		for _, p := range db.set.All() {
-			var v partition.View
-			p.Peek(func(now partition.View) { v.Manifest, v.Forgotten = now.Manifest, now.Forgotten })
-			if err := p.CheckCold(v.Manifest, v.Forgotten, from); err != nil {
+			var (
+				m         *manifest.Manifest
+				forgotten *manifest.Cold
+			)
+			p.Peek(func(v partition.View) { m, forgotten = v.Manifest, v.Forgotten })
+			if err := p.CheckCold(m, forgotten, from); err != nil {
 				return err
 			}
-			if lost != nil && v.Manifest.Names(lost.Blob) {
+			if lost != nil && m.Names(lost.Blob) {
 				return p.Missing(lost)
 			}
-			refs = append(refs, p.Blocks(v.Manifest, from, to)...)
+			refs = append(refs, p.Blocks(m, from, to)...)
 		}
 		err := block.Words(ctx, refs, facet.name, func(ref block.Ref, words []string) {
 			certain := ref.Within(from, to)

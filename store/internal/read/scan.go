@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/prometheus/common/model"
-
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/labelset"
@@ -54,9 +52,11 @@ func (s *Selection) AsStored(plan []Stretch) *Selection {
 	for _, members := range partitions {
 		pages.add(members[0])
 	}
-	order := slices.Concat(partitions...)
+	var order []*member
 	if pages.bytes <= held/2 {
 		order = interleave(partitions)
+	} else {
+		order = slices.Concat(partitions...)
 	}
 	for ; len(order) > 0; room = held {
 		n := 0
@@ -109,7 +109,8 @@ func appendByTarget(dst, members []*member) []*member {
 	var targets [][]*member
 	places := map[[2]string]int{}
 	for _, m := range members {
-		target := [2]string{labelset.Get(m.set, model.JobLabel), labelset.Get(m.set, model.InstanceLabel)}
+		job, instance := labelset.Target(m.set)
+		target := [2]string{job, instance}
 		at, known := places[target]
 		if !known {
 			at, places[target], targets = len(targets), len(targets), append(targets, nil)

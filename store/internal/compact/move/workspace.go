@@ -105,7 +105,7 @@ func (w *workspace) load(ctx context.Context, job plan.Move) error {
 		}
 		w.sets = append(w.sets, hotSets[id])
 	}
-	idOf := w.number()
+	idOf, outdated := w.number(), plan.Outdated(g)
 
 	for i, c := range contents {
 		own, ids := &manifest.Manifest{History: c.History}, make([]uint32, len(c.Sets))
@@ -116,7 +116,7 @@ func (w *workspace) load(ctx context.Context, job plan.Move) error {
 			own.Segments = append(own.Segments, s.Segment)
 			w.blobs[s.ID] = &stored{place: w.p.Block(&blocks[i]).Place(s), index: s.Index.Renumber(func(id uint32) uint32 { return ids[id] })}
 		}
-		if !blocks[i].Late() && plan.Outdated(g)(&blocks[i]) {
+		if !blocks[i].Late() && outdated(&blocks[i]) {
 			if err := rewrite.New(own, w.schedule, w).Conform(ctx, w.m.History); err != nil {
 				return err
 			}
