@@ -51,14 +51,43 @@ func (t *Tier) Put(ctx context.Context, partition int, id uint64, parts ...[]byt
 func manifests(partition int) string { return blob.Folder(partition) + "manifests/" }
 
 func manifestName(partition int, revision int64) string {
-	return fmt.Sprintf("%s%012d", manifests(partition), revision)
+	return revisionName(manifests(partition), revision)
+}
+
+func revisionName(folder string, revision int64) string {
+	return fmt.Sprintf("%s%012d", folder, revision)
+}
+
+// revisionIn returns the revision that an object of a folder is, or 0.
+func revisionIn(folder, name string) int64 {
+	revision, _ := strconv.ParseInt(strings.TrimPrefix(name, folder), 10, 64)
+	return revision
+}
+
+// Commit stores data as a revision in a folder, whose name ends in "/". It returns
+// objstore.ErrExists if that revision or a higher one exists, so old revisions may be
+// deleted as long as the highest stays.
+//
+// No error proves that nobody has seen the data: the higher revision may be built on it.
+func Commit(ctx context.Context, bucket objstore.Bucket, folder string, revision int64, data []byte) error {
+	name := revisionName(folder, revision)
+	if err := bucket.Create(ctx, name, data); err != nil {
+		return err
+	}
+	// The name is also free once others have gone past it and deleted it.
+	objects, err := bucket.List(ctx, folder)
+	if slices.ContainsFunc(objects, func(o objstore.Object) bool { return revisionIn(folder, o.Name) > revision }) {
+		_ = bucket.Delete(ctx, name) // If it stays, nobody reads it.
+		return objstore.ErrExists
+	}
+	return err
 }
 
 // Save stores what a manifest says of the cold tier, or returns objstore.ErrExists
-// if its revision is taken.
+// if its revision is taken or passed.
 func (t *Tier) Save(ctx context.Context, partition int, m *manifest.Manifest) error {
 	saved := &manifest.Manifest{History: m.History, Cold: &manifest.Cold{Until: m.Cold.Until, Revision: m.Cold.Revision, Blocks: m.Cold.Blocks}}
-	if err := t.bucket.Create(ctx, manifestName(partition, m.Revision()), saved.Encode()); err != nil || m.Revision() == 1 {
+	if err := Commit(ctx, t.bucket, manifests(partition), m.Revision(), saved.Encode()); err != nil || m.Revision() == 1 {
 		return err
 	}
 	_ = t.bucket.Delete(ctx, manifestName(partition, m.Revision()-1)) // Or else it is collected with the garbage.
@@ -71,7 +100,7 @@ func (t *Tier) Revision(ctx context.Context, partition int) (highest int64, _ er
 	for _, prefix := range []string{manifests(partition), blob.Folder(partition)} {
 		objects, err := t.bucket.List(ctx, prefix)
 		for _, o := range objects {
-			highest = max(highest, revisionOf(partition, o.Name))
+			highest = max(highest, revisionIn(manifests(partition), o.Name))
 		}
 		if err != nil || highest > 0 {
 			return highest, err
@@ -81,11 +110,6 @@ func (t *Tier) Revision(ctx context.Context, partition int) (highest int64, _ er
 		}
 	}
 	return 0, nil
-}
-
-func revisionOf(partition int, name string) int64 {
-	revision, _ := strconv.ParseInt(strings.TrimPrefix(name, manifests(partition)), 10, 64) // Any other object has 0.
-	return revision
 }
 
 var blobName = regexp.MustCompile(`^p\d{4}/[0-9a-f]{16}$`)
@@ -136,7 +160,7 @@ func (t *Tier) Unused(ctx context.Context, partition int, m *manifest.Manifest) 
 	objects, err := t.bucket.List(ctx, blob.Folder(partition))
 	for _, o := range objects {
 		// A later revision is a move that has ended, and is about to be adopted.
-		if revisionOf(partition, o.Name) > m.Revision() {
+		if revisionIn(manifests(partition), o.Name) > m.Revision() {
 			return nil, fault.Unavailable("the cold store %s is ahead of Redis", t.URL())
 		}
 		if !needed[o.Name] && ours.MatchString(o.Name) {
