@@ -104,8 +104,18 @@ func (e *Evaluator) states(ctx context.Context, groups ...*promrules.Group) ([]g
 			groups[i].Logger().Warn("The saved state of the rule group is damaged, and is left out", "err", err)
 			states[i] = groupState{}
 		}
+		if e.inFuture(groups[i], states[i].At) {
+			states[i] = groupState{}
+		}
 	}
 	return states, nil
+}
+
+// inFuture reports whether an evaluation went by a clock that was ahead. To wait for
+// its time to come would stop the group.
+func (e *Evaluator) inFuture(g *promrules.Group, at time.Time) bool {
+	at = at.Add(-g.Interval() - time.Minute)
+	return at.After(time.Now()) && at.After(e.db.Now())
 }
 
 // restore makes g what it would be at the evaluation for at, had the saved one been its own.

@@ -74,6 +74,12 @@ func (e *Evaluator) evaluate(ctx context.Context, g *promrules.Group, at time.Ti
 	known := e.evaluated[key]
 	delete(e.evaluated, key) // Until this evaluation is whole, the memory matches none.
 	e.mu.Unlock()
+	if e.inFuture(g, known) {
+		// The alerts in memory would not be due before that time.
+		if known = (time.Time{}); saved[0].At.IsZero() {
+			saved[0] = groupState{At: at, Sampled: at}
+		}
+	}
 	if saved[0].At.After(known) {
 		if err := e.restore(leased, g, saved[0], at); err != nil {
 			return err
