@@ -3,7 +3,8 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LDFLAGS := $(if $(VERSION),-X github.com/prometheus/common/version.Version=$(VERSION:v%=%))
 GET := internal/tools/get
-TEST_PROGRAMS := redis-server redis-cli prometheus prometheus2 promtool alertmanager versitygw chromium
+FAKETIME := $(if $(filter Linux,$(shell uname)),faketime)
+TEST_PROGRAMS := redis-server redis-cli prometheus prometheus2 promtool alertmanager versitygw chromium $(FAKETIME)
 LINT_PROGRAMS := golangci-lint
 
 export PATH := $(CURDIR)/.tools/bin:$(PATH)
@@ -38,7 +39,7 @@ compat: bin/redis-server ## Check that no exported name, flag, route or metric o
 	go test -count=1 -vet=off ./internal/compat
 
 chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, ROUNDS=n sets its length
-	@$(GET) redis-cli versitygw
+	@$(GET) redis-cli versitygw $(FAKETIME)
 	go test -count=1 -v -timeout=0 ./internal/chaos -chaos.rounds=$(or $(ROUNDS),40) -chaos.seed=$(or $(SEED),$$(date +%s))
 
 tools: ## Get the programs that test and lint need, all at once

@@ -187,6 +187,6 @@ func (db *DB) Close() error {
 // Ping reports whether Redis answers for every partition.
 func (db *DB) Ping(ctx context.Context) error { return db.set.Ping(ctx) }
 
-// Now returns the database's time. That is Redis's, so that a replica with a
-// wrong clock cannot expire data early.
-func (db *DB) Now() time.Time { return db.set.Now() }
+// Now returns the database's time. That is Redis's, which replicas share, or the
+// replica's own while Redis's has jumped away from it.
+func (db *DB) Now() time.Time { return db.set.Times().Now }

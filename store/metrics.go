@@ -25,6 +25,8 @@ var (
 	coldCache   = describe("cold_cache_bytes", "Bytes of cold pages and indexes that this replica holds.")
 	seriesLimit = describe("store_series_limit", "The max-series limit.")
 	logLimit    = describe("store_log_limit_bytes", "The max-log-bytes limit.")
+	clockSkew   = describe("clock_skew_seconds", "How far Redis's clock is ahead of this replica's.")
+	clockJump   = describe("clock_jump_seconds", "How far both clocks have jumped ahead, less what expiry has caught up since.")
 
 	statsGauges = []gauge[Stats]{
 		{describe("store_series", "Series in the catalogue."), func(s Stats) float64 { return float64(s.Series) }},
@@ -80,7 +82,7 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	for _, m := range c.metrics.All() {
 		m.Describe(ch)
 	}
-	for _, desc := range []*prometheus.Desc{redisUp, cacheBytes, coldCache, seriesLimit, logLimit} {
+	for _, desc := range []*prometheus.Desc{redisUp, cacheBytes, coldCache, seriesLimit, logLimit, clockSkew, clockJump} {
 		ch <- desc
 	}
 	for _, g := range statsGauges {
@@ -103,6 +105,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	set(cacheBytes, float64(c.cache.Size()))
 	set(coldCache, float64(c.cold.CacheSize()))
+	times := c.redis.Times()
+	set(clockSkew, times.Skew.Seconds())
+	set(clockJump, times.Now.Sub(times.Steady).Seconds())
 	all, maxSeries := c.databases(), 0
 	for _, db := range all {
 		maxSeries += db.ingester.MaxSeries()

@@ -35,6 +35,14 @@ groups:
           summary: Redis is at {{ $value | humanizePercentage }} of maxmemory, where writes stop.
           description: Add memory, or drop the largest metrics on the status page. In a Cluster, one master can be full sooner than this says.
 
+      - alert: RedbandClockWrong
+        expr: abs(redband_clock_skew_seconds) > 30 or abs(redband_clock_jump_seconds) > 3600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A clock is wrong, or has jumped, by {{ $value | humanizeDuration }}. Expiry may be held back.
+          description: Check the time on the hosts of Redis and of this replica. If both are right, restart the replica.
+
       - alert: RedbandCorruptData
         expr: increase(redband_store_corrupt_values_total[1h]) > 0
         labels: {severity: critical}

@@ -45,6 +45,27 @@ tests:
               summary: "redband gets no answer from Redis."
               description: Check Redis, the network and the password. In a Cluster, one master that is down is enough.
 
+  - name: clocks stay wrong, which a brief jump or a small difference is not
+    interval: 1m
+    input_series:
+      - {series: 'redband_clock_skew_seconds{instance="behind"}', values: 0 -3600x10}
+      - {series: 'redband_clock_skew_seconds{instance="brief"}', values: 0 43200000 2x9}
+      - {series: 'redband_clock_skew_seconds{instance="both"}', values: 0x11}
+      - {series: 'redband_clock_jump_seconds{instance="both"}', values: 0 7200x10}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: RedbandClockWrong}
+      - eval_time: 6m
+        alertname: RedbandClockWrong
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: behind}
+            exp_annotations:
+              summary: "A clock is wrong, or has jumped, by 1h 0m 0s. Expiry may be held back."
+              description: Check the time on the hosts of Redis and of this replica. If both are right, restart the replica.
+          - exp_labels: {severity: warning, instance: both}
+            exp_annotations:
+              summary: "A clock is wrong, or has jumped, by 2h 0m 0s. Expiry may be held back."
+              description: Check the time on the hosts of Redis and of this replica. If both are right, restart the replica.
+
   - name: the cold store goes away, which one failed request does not mean
     interval: 1m
     input_series:

@@ -93,9 +93,8 @@ func TestPausedCompactorLosesItsLease(t *testing.T) {
 	audit(t, shared, ledgers, sleeper, other)
 }
 
-// A replica takes its time from Redis, so a wrong clock on its host changes nothing. Replicas can still
-// disagree where the nodes of a Cluster do. No process can be given a wall clock of its own without root, so
-// the two that are wrong here are the store itself, with its clock replaced.
+// Replicas that disagree on the time lose nothing. No Go program can be given a wall clock of its own without
+// root, so the two that are wrong here are the store itself, with its clock replaced.
 func TestSkewedClocks(t *testing.T) {
 	random := begin(t)
 	_, shared := singleRedis(t)

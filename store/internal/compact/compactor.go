@@ -91,8 +91,10 @@ func (c *Compactor) Hurry(partitions ...*partition.Partition) {
 func (c *Compactor) Hurried() <-chan struct{} { return c.wake }
 
 func (c *Compactor) schedule(force bool) plan.Schedule {
+	t := c.set.Times()
 	return plan.New(plan.Config{
-		Policy: c.set.Policy(), Now: c.set.Now().UnixMilli(), Force: force,
+		Policy: c.set.Policy(), Force: force,
+		Now: t.Steady.UnixMilli(), Behind: t.Steady.Sub(t.Earliest).Milliseconds(), Ahead: t.Latest.Sub(t.Steady).Milliseconds(),
 		Grace: c.cfg.Grace.Milliseconds(), ExemplarRetention: c.cfg.ExemplarRetention.Milliseconds(), ColdAfter: c.cfg.ColdAfter.Milliseconds(),
 	})
 }
@@ -243,7 +245,7 @@ type logWatch struct {
 func (w *logWatch) observe(now time.Time, done, last int64) (waited, quiet time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if done != w.done || w.last <= w.done || last <= done {
+	if done != w.done || w.last <= w.done || last <= done || now.Before(w.since.Add(-time.Minute)) {
 		w.since = now
 	}
 	if last != w.last {

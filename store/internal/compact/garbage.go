@@ -56,7 +56,7 @@ func (mv *mover) collect(ctx context.Context) error {
 			g = garbage{now, mv.m.Revision()}
 		}
 		switch seen[name] = g; {
-		case !mv.force && now.Sub(g.since) < garbageDelay:
+		case !mv.force && now.Sub(g.since).Abs() < garbageDelay:
 			next = now.Add(garbageDelay)
 		case g.revision < mv.m.Revision():
 			old = append(old, name)

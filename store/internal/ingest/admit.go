@@ -98,12 +98,13 @@ type admission struct {
 }
 
 // admit refuses the data that is invalid or out of range, and forgets the series
-// that are left with none, so that they do not enter the catalogue.
+// that are left with none, so that they do not enter the catalogue. Senders drop
+// what is refused, so a timestamp is out of range only if it is by every clock.
 func (w *write) admit() {
-	now, policy := w.set.Now().UnixMilli(), w.set.Policy()
+	now, policy := w.set.Times(), w.set.Policy()
 	admissionOf := func(bands rollup.Bands) admission {
 		longest := bands[len(bands)-1]
-		return admission{rollup.AlignDown(now-longest.Retention, longest.Interval), now + w.limits.MaxFuture.Milliseconds(), longest}
+		return admission{rollup.AlignDown(now.Earliest.UnixMilli()-longest.Retention, longest.Interval), now.Latest.Add(w.limits.MaxFuture).UnixMilli(), longest}
 	}
 	// Whatever every rule admits needs no look at the series' labels.
 	safe := admissionOf(policy.Bands)

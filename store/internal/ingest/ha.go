@@ -94,8 +94,9 @@ func (w *write) deduplicate(ctx context.Context) error {
 	if len(w.senders) == 0 {
 		return nil
 	}
-	now := w.set.Now().UnixMilli()
-	oldest, newest := now-w.set.Policy().LongestRetention(), now+w.limits.MaxFuture.Milliseconds()
+	now := w.set.Times()
+	oldest, newest := now.Earliest.UnixMilli()-w.set.Policy().LongestRetention(), now.Latest.Add(w.limits.MaxFuture).UnixMilli()
+	undisputed := now.Earliest.Add(w.limits.MaxFuture).UnixMilli()
 	for from, series := range w.senders {
 		var times []int64
 		for _, i := range series {
@@ -112,7 +113,15 @@ func (w *write) deduplicate(ctx context.Context) error {
 		}
 		// Timestamps that will be refused must not claim anything.
 		times = slices.DeleteFunc(slices.Compact(times), func(t int64) bool { return t < oldest || t > newest })
-		ts, err := w.termsFor(ctx, from, times)
+		// One term from the present to the time of a wrong clock would rule out any failover between them.
+		last := times
+		if len(times) > 0 && slices.Max(times) > undisputed {
+			last = slices.DeleteFunc(slices.Clone(times), func(t int64) bool { return t <= undisputed })
+			if _, err := w.termsFor(ctx, from, slices.DeleteFunc(slices.Clone(times), func(t int64) bool { return t > undisputed })); err != nil {
+				return err
+			}
+		}
+		ts, err := w.termsFor(ctx, from, last)
 		if err != nil {
 			return err
 		}

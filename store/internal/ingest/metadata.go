@@ -64,7 +64,7 @@ func (in *Ingester) writeMetadata(ctx context.Context, entries []Metadata) error
 	c.mu.RLock()
 	for _, m := range entries {
 		at, known := c.written[m]
-		if now.Sub(at) >= metadataRefresh && m.Metric != "" && (known || len(c.written)+len(due) < maxMetadataEntries) &&
+		if now.Sub(at).Abs() >= metadataRefresh && m.Metric != "" && (known || len(c.written)+len(due) < maxMetadataEntries) &&
 			len(m.Metric)+len(m.Type)+len(m.Help)+len(m.Unit) <= maxMetadataBytes {
 			// The strings may belong to a request's buffer.
 			due[Metadata{strings.Clone(m.Metric), strings.Clone(m.Type), strings.Clone(m.Help), strings.Clone(m.Unit)}] = true
@@ -144,7 +144,7 @@ func (in *Ingester) loadMetadata(ctx context.Context) (live map[string][]Metadat
 		entries = append(entries, entry{field, at})
 	}
 	slices.SortFunc(entries, func(a, b entry) int { return cmp.Or(cmp.Compare(b.at, a.at), cmp.Compare(a.field, b.field)) })
-	cutoff := in.set.Now().Add(-metadataRefresh).UnixMilli() - in.set.Policy().LongestRetention()
+	cutoff := in.set.Times().Earliest.Add(-metadataRefresh).UnixMilli() - in.set.Policy().LongestRetention()
 	live = map[string][]Metadata{}
 	for _, e := range entries {
 		m, err := decodeMetadata(e.field)

@@ -24,7 +24,7 @@ import (
 type Config struct {
 	// Exclusive promises that all writes go through this replica.
 	Exclusive bool
-	// Now replaces Redis's clock if it is set.
+	// Now replaces every clock if it is set.
 	Now     func() time.Time
 	Cache   *blob.Cache
 	Cold    *cold.Tier // Nil if the database has no cold tier.
@@ -62,13 +62,16 @@ func (s *Set) Namespace() *redisdb.Namespace { return s.ns }
 // All returns the partitions, by number.
 func (s *Set) All() []*Partition { return s.partitions }
 
-// Now returns the database's time.
-func (s *Set) Now() time.Time {
+// Times returns what the database's clocks say.
+func (s *Set) Times() redisdb.Times {
 	if s.cfg.Now != nil {
-		return s.cfg.Now()
+		return redisdb.Agreed(s.cfg.Now())
 	}
-	return s.ns.Now()
+	return s.ns.Times()
 }
+
+// Now returns the steady time, for schedules and stamps. Expiry goes by Times().Earliest.
+func (s *Set) Now() time.Time { return s.Times().Steady }
 
 // Each calls fn for all partitions, on all cores.
 func (s *Set) Each(ctx context.Context, fn func(context.Context, *Partition) error) error {

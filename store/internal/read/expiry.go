@@ -24,16 +24,16 @@ func (db *Selector) CheckExpiry(ctx context.Context, old, next policy.Policy) er
 	if err != nil {
 		return err
 	}
-	now := db.set.Now().UnixMilli()
+	now := db.set.Times()
 	reader := selection.NewReader(nil, 0)
 	for i, s := range selection.members {
 		bands := next.BandsOf(s.set)
 		for _, was := range old.BandsOf(s.set) {
 			change, until := "is dropped", manifest.Forever
 			if j := slices.IndexFunc(bands, func(b rollup.Band) bool { return b.Interval == was.Interval }); j >= 0 {
-				change, until = "is shortened to "+bands[j].String(), now-bands[j].Retention
+				change, until = "is shortened to "+bands[j].String(), now.Latest.UnixMilli()-bands[j].Retention
 			}
-			from := now - was.Retention
+			from := now.Earliest.UnixMilli() - was.Retention
 			if from >= until {
 				continue
 			}

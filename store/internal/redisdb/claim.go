@@ -23,28 +23,28 @@ const (
 // Claims returns the leases that are kept in the hash.
 func (h Hash) Claims() Claims { return Claims{h} }
 
-func (c Claims) run(ctx context.Context, name, owner string, d time.Duration, release ...any) (bool, error) {
-	call := &Call{script: claimScript, keys: []string{c.hash.key}, args: append([]any{claimOwner + name, owner, max(0, d.Milliseconds())}, release...)}
+func (c Claims) run(ctx context.Context, name, owner string, ms int64, release ...any) (bool, error) {
+	call := &Call{script: claimScript, keys: []string{c.hash.key}, args: append([]any{claimOwner + name, owner, max(0, ms)}, release...)}
 	err := c.hash.c.Run(ctx, call)
 	return err == nil && call.reply == 0, err
 }
 
 // Acquire takes or renews a lease, and reports false if another owner has it.
 func (c Claims) Acquire(ctx context.Context, name, owner string, ttl time.Duration) (bool, error) {
-	return c.run(ctx, name, owner, ttl)
+	return c.run(ctx, name, owner, ttl.Milliseconds())
 }
 
 // Release gives a lease up and stores a value that is not empty, unless the lease has passed on.
 func (c Claims) Release(ctx context.Context, name, owner string, value []byte, keep time.Duration) error {
-	_, err := c.run(ctx, name, owner, keep, claimValue+name, value)
+	_, err := c.run(ctx, name, owner, c.hash.c.Times().Latest.Add(keep).UnixMilli(), claimValue+name, value)
 	return err
 }
 
 // content returns what follows a field's time, unless that has passed.
-func (c Claims) content(field string) (string, bool) {
+func content(field string, now time.Time) (string, bool) {
 	stamp, content, _ := strings.Cut(field, " ")
 	lapses, err := strconv.ParseInt(stamp, 10, 64)
-	return content, err == nil && lapses > c.hash.c.Now().UnixMilli()
+	return content, err == nil && lapses > now.UnixMilli()
 }
 
 // Values returns what was left with each lease, or nil.
@@ -58,8 +58,8 @@ func (c Claims) Values(ctx context.Context, names ...string) ([][]byte, error) {
 	}
 	stored, err := c.hash.Get(ctx, fields...)
 	for i, field := range stored {
-		if content, live := c.content(field); live {
-			values[i] = []byte(content)
+		if value, live := content(field, c.hash.c.Times().Earliest); live {
+			values[i] = []byte(value)
 		}
 	}
 	return values, err
@@ -68,9 +68,12 @@ func (c Claims) Values(ctx context.Context, names ...string) ([][]byte, error) {
 // Live returns the fields that have not lapsed. That of a lease changes when it is renewed.
 func (c Claims) Live(ctx context.Context) (map[string]string, error) {
 	all, err := c.hash.All(ctx)
-	maps.DeleteFunc(all, func(_, field string) bool {
-		_, live := c.content(field)
-		return !live
+	now := c.hash.c.Times().Redis
+	maps.DeleteFunc(all, func(name, field string) bool {
+		owner, live := content(field, now)
+		// As in the script, a lease that was renewed in the future is void.
+		renewed, _ := strconv.ParseInt(owner[strings.LastIndexByte(owner, '\n')+1:], 10, 64)
+		return !live || strings.HasPrefix(name, claimOwner) && renewed > now.Add(maxSkew).UnixMilli()
 	})
 	return all, err
 }
@@ -79,7 +82,7 @@ func (c Claims) Live(ctx context.Context) (map[string]string, error) {
 func (c Claims) Expire(ctx context.Context) error {
 	all, err := c.hash.All(ctx)
 	for name, field := range all {
-		if _, live := c.content(field); !live && err == nil {
+		if _, live := content(field, c.hash.c.Times().Earliest); !live && err == nil {
 			_, err = c.hash.Swap(ctx, name, field, "")
 		}
 	}

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/go-kit/log"
@@ -21,14 +20,14 @@ import (
 // Client is a connection to a server, a Cluster or a Sentinel master. It is safe
 // for concurrent use.
 type Client struct {
-	redis       any // See goRedis.
-	clustered   bool
-	opts        Options
-	exclusive   bool
-	metrics     *metrics.Metrics
-	logger      log.Logger
-	used        sync.Map     // The keys of the heads, by the number of partitions.
-	clockOffset atomic.Int64 // Redis's clock minus ours, in nanoseconds.
+	redis     any // See goRedis.
+	clustered bool
+	opts      Options
+	exclusive bool
+	metrics   *metrics.Metrics
+	logger    log.Logger
+	used      sync.Map // The keys of the heads, by the number of partitions.
+	clock     clock
 }
 
 // goRedis returns go-redis's client. No type of go-redis may be in a field, in a method's
@@ -54,18 +53,6 @@ func (c *Client) Close() error { return goRedis(c).Close() }
 
 // Clustered reports whether Redis is a Cluster.
 func (c *Client) Clustered() bool { return c.clustered }
-
-// Now returns Redis's time, as of the last SyncClock.
-func (c *Client) Now() time.Time { return time.Now().Add(time.Duration(c.clockOffset.Load())) }
-
-// SyncClock takes over Redis's time.
-func (c *Client) SyncClock(ctx context.Context) error {
-	now, err := goRedis(c).Time(ctx).Result()
-	if err == nil {
-		c.clockOffset.Store(int64(time.Until(now)))
-	}
-	return c.classify(ctx, "", err)
-}
 
 // OutOfMemory reports whether err says that Redis is at its maxmemory.
 func OutOfMemory(err error) bool { return err != nil && strings.Contains(err.Error(), "OOM") }

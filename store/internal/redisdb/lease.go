@@ -3,7 +3,6 @@ package redisdb
 import (
 	"context"
 	"errors"
-	"strconv"
 	"sync"
 	"time"
 
@@ -100,10 +99,7 @@ func (l *Lease) Release() {
 
 // Pinned reports whether anyone holds the partition's Pin.
 func (p *Partition) Pinned(ctx context.Context) (bool, error) {
-	values, err := p.head.Get(ctx, Pin+"-until")
-	if err != nil {
-		return false, err
-	}
-	until, _ := strconv.ParseInt(values[0], 10, 64) // An absent one has lapsed.
-	return until >= p.c.Now().Unix(), nil
+	call := (&Lease{p: p, name: Pin}).call("ask")
+	err := p.c.Run(ctx, call)
+	return call.reply == leaseHeld, err
 }

@@ -58,7 +58,7 @@ func (s Schedule) narrowestBlock() int64 { return rollup.AlignUp(maxWidth, s.uni
 func (s Schedule) expiresWell(from, to int64) bool {
 	for _, rule := range s.Policy.All() {
 		for _, band := range rule.Bands {
-			if to > s.Now-band.Retention && to-from > max(band.Retention/8, s.narrowestBlock()) {
+			if to > s.Earliest()-band.Retention && to-from > max(band.Retention/8, s.narrowestBlock()) {
 				return false
 			}
 		}
@@ -88,7 +88,7 @@ func (s Schedule) coldStep() int64 {
 }
 
 // ColdLimit returns the time before which data is due to leave Redis.
-func (s Schedule) ColdLimit() int64 { return rollup.AlignDown(s.Now-s.ColdAfter, s.coldStep()) }
+func (s Schedule) ColdLimit() int64 { return rollup.AlignDown(s.Earliest()-s.ColdAfter, s.coldStep()) }
 
 // DueAt returns when a sample with this timestamp is due to leave Redis.
 func (s Schedule) DueAt(t int64) int64 { return rollup.AlignUp(t+1, s.coldStep()) + s.ColdAfter }
@@ -207,7 +207,7 @@ func (s Schedule) mergeable(blocks []manifest.Block) bool {
 		sketch        []uint32
 	)
 	for _, b := range blocks {
-		if !s.Force && s.Now-manifest.LastWritten(b.Totals) < s.delay {
+		if !s.Force && s.Now-s.lastWritten(b.Totals) < s.delay {
 			return false // An import is still filling this window.
 		}
 		bytes, series, sketch = bytes+b.Bytes(), series+b.Series, append(sketch, b.Sketch...)

@@ -29,9 +29,9 @@ func (s Schedule) arrived(m *manifest.Manifest) []manifest.Segment {
 	pending := slices.Clone(m.Leaving())
 	if s.Force {
 		// What came since must not keep the caller busy for ever.
-		return slices.DeleteFunc(pending, func(seg manifest.Segment) bool { return seg.Written > s.Now+clockSlack })
+		return slices.DeleteFunc(pending, func(seg manifest.Segment) bool { return s.stamp(seg.Written) > s.Now+clockSlack })
 	}
-	if s.Now-max(manifest.LastWritten(pending), s.LastLate) >= arrivalQuiet || slices.ContainsFunc(pending, func(seg manifest.Segment) bool { return s.Now-seg.Written >= s.delay }) {
+	if s.Now-max(s.lastWritten(pending), s.stamp(s.LastLate)) >= arrivalQuiet || slices.ContainsFunc(pending, func(seg manifest.Segment) bool { return s.Now-seg.Written >= s.delay }) {
 		return pending
 	}
 	bytes := manifest.Bytes(pending)
@@ -125,8 +125,8 @@ func (s Schedule) lateMove(m *manifest.Manifest, slot Move) (_ Move, due bool) {
 	closes := from < m.History.Horizon()
 	// A floor does not pass pending samples.
 	shortest, _ := s.Policy.Retentions(rollup.Raw)
-	expiring := from < s.Now-shortest
-	waited := s.Force || s.Now-manifest.LastWritten(pending) >= s.Grace
+	expiring := from < s.Earliest()-shortest
+	waited := s.Force || !s.inGrace(manifest.LastWritten(pending))
 	if !closes && 3*samples >= base || waited && (closes || expiring || samples >= max(fewestLate, base/smallPart)) {
 		slot.Late, slot.Closed = false, slot.To
 		return slot, true

@@ -29,6 +29,8 @@ const (
 type Config struct {
 	Policy policy.Policy
 	Now    int64
+	// Behind and Ahead are how far from Now the slowest and the fastest clock are.
+	Behind, Ahead int64
 	// Force does now what would otherwise wait for more data or for the grace period.
 	Force                    bool
 	Grace, ExemplarRetention int64
@@ -146,13 +148,13 @@ func (s Schedule) ripe(m *manifest.Manifest) [][]manifest.Segment {
 		from, to := manifest.Hull(window)
 		first, last, size := manifest.Forever, manifest.Never, int64(0)
 		for _, seg := range window {
-			first, last, size = min(first, seg.Written), max(last, seg.Written), size+seg.Samples/seg.Series
+			first, last, size = min(first, s.stamp(seg.Written)), max(last, s.stamp(seg.Written)), size+seg.Samples/seg.Series
 		}
 		switch {
 		case s.Force:
 		case from < horizon:
 			// Settling would close buckets for good, so let them fill first.
-			if s.Now-last < s.Grace {
+			if s.inGrace(last) {
 				continue
 			}
 		case s.Now-last < s.delay/10 && s.Now-first < s.window:

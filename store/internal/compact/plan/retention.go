@@ -24,7 +24,7 @@ func (s Schedule) floors(m *manifest.Manifest) manifest.Generation {
 			floor := &g[i].Bands[j]
 			// A floor splits no bucket of the band that answers below it.
 			unit := rule.Bands[min(j+1, len(rule.Bands)-1)].Interval
-			limit := s.Now - band.Retention
+			limit := s.Earliest() - band.Retention
 			if j+1 < len(rule.Bands) {
 				limit = min(limit, s.filling(m, floor.Time, rule.Bands[0].Retention))
 			}
@@ -51,7 +51,7 @@ func (s Schedule) floors(m *manifest.Manifest) manifest.Generation {
 func (s Schedule) filling(m *manifest.Manifest, floor, rawRetention int64) int64 {
 	first := manifest.Forever
 	for _, seg := range m.Segments {
-		inGrace := !s.Force && seg.Shelf == manifest.Band(rollup.Raw) && seg.Written > seg.MinT+rawRetention && s.Now-seg.Written < s.Grace
+		inGrace := !s.Force && seg.Shelf == manifest.Band(rollup.Raw) && seg.Written > seg.MinT+rawRetention && s.inGrace(seg.Written)
 		if seg.MaxT >= floor && (inGrace || seg.Shelf == manifest.PendingShelf) {
 			first = min(first, seg.MinT)
 		}
@@ -60,6 +60,6 @@ func (s Schedule) filling(m *manifest.Manifest, floor, rawRetention int64) int64
 }
 
 func (s Schedule) expiredExemplars(m *manifest.Manifest) []manifest.Segment {
-	cutoff := s.Now - s.ExemplarRetention
+	cutoff := s.Earliest() - s.ExemplarRetention
 	return slices.DeleteFunc(m.On(manifest.ExemplarShelf, manifest.Never, cutoff), func(seg manifest.Segment) bool { return !s.Force && seg.End() > cutoff })
 }

@@ -12,7 +12,7 @@ import (
 
 // Expire does a job of the kind plan.Expire.
 func (e *Editor) Expire(ctx context.Context, job plan.Job) error {
-	cutoff := e.schedule.Now - e.schedule.ExemplarRetention
+	cutoff := e.schedule.Earliest() - e.schedule.ExemplarRetention
 	for _, seg := range job.Segments {
 		if err := e.trim(ctx, seg, cutoff, func(_ uint32, data *codec.Chunk) { _, *data = chunk.Cut(*data, cutoff) }); err != nil {
 			return err

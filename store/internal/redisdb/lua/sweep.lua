@@ -23,7 +23,9 @@ if swept < done then
   redis.call('HDEL', KEYS[1], unpack(fields))
   redis.call('HSET', KEYS[1], 'log-swept', swept)
 end
-if head[2] and tonumber(head[2]) > tonumber(redis.call('TIME')[1]) then
+-- As in lease.lua, a pin that would last longer than two leases is void.
+local pinned = head[2] and tonumber(head[2]) - tonumber(redis.call('TIME')[1]) or 0
+if pinned > 0 and pinned <= 12 then
   return -6
 end
 if tonumber(redis.call('HGET', KEYS[2], ARGV[2])) == tonumber(ARGV[3]) + #KEYS - 2 then
