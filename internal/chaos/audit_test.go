@@ -264,7 +264,7 @@ func (d database) tidy(db *store.DB, ctx context.Context) error {
 	for name, size := range objects {
 		if dir := path.Dir(name); path.Base(dir) == "manifests" && !manifests[dir] {
 			manifests[dir] = true
-		} else if name != "redband.json" {
+		} else if name != "redband.json" && name != "probe.ballot-0" { // A crash leaves the probe to the next start.
 			left.Objects, left.Bytes = left.Objects-1, left.Bytes-size
 		}
 	}

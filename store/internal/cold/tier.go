@@ -75,11 +75,16 @@ func Commit(ctx context.Context, bucket objstore.Bucket, folder string, revision
 		return err
 	}
 	// The name is also free once others have gone past it and deleted it.
-	objects, err := bucket.List(ctx, folder)
-	if slices.ContainsFunc(objects, func(o objstore.Object) bool { return revisionIn(folder, o.Name) > revision }) {
-		_ = bucket.Delete(ctx, name) // If it stays, nobody reads it.
-		return objstore.ErrExists
+	objects, err := bucket.ListAll(ctx, folder)
+	var unused []string
+	for _, o := range objects {
+		if of, ok := objstore.BallotOf(o.Name); ok && revisionIn(folder, of) <= revision {
+			unused = append(unused, o.Name)
+		} else if err == nil && revisionIn(folder, o.Name) > revision {
+			unused, err = append(unused, name), objstore.ErrExists
+		}
 	}
+	_ = bucket.Delete(ctx, unused...) // If they stay, they do no harm.
 	return err
 }
 
@@ -178,9 +183,10 @@ func (t *Tier) Delete(ctx context.Context, names []string) error {
 	return t.bucket.Delete(ctx, names...)
 }
 
-// Clear removes the objects of all partitions.
+// Clear removes the objects of all partitions. A ballot that stayed would become a
+// manifest of the next database in this place.
 func (t *Tier) Clear(ctx context.Context) error {
-	objects, err := t.bucket.List(ctx, "")
+	objects, err := t.bucket.ListAll(ctx, "")
 	if err != nil {
 		return err
 	}

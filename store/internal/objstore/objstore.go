@@ -9,7 +9,10 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/redband-tsdb/redband/store/internal/fault"
 )
@@ -35,13 +38,21 @@ type Bucket interface {
 	// Put stores the concatenation of data, durably, and whole or not at all.
 	Put(ctx context.Context, name string, data ...[]byte) error
 	// Create is Put that returns ErrExists if there is such an object. It alone makes a root folder.
+	// Of calls that race with different data, one succeeds. A call that failed otherwise may
+	// still take effect. Where the store is not Conditional, that includes a call that
+	// stalled: it may write the data that won once more, over a later Put or Delete.
 	Create(ctx context.Context, name string, data []byte) error
+	// Conditional reports whether the store itself can refuse to overwrite. If not,
+	// Create uses ballots. On S3 the first call, or the first Create, writes an object to find out.
+	Conditional(ctx context.Context) (bool, error)
 	// Get reads length bytes from off, or with length -1 all that follow. It returns
 	// fewer only if the object ends before.
 	Get(ctx context.Context, name string, off, length int64) ([]byte, error)
 	// List returns, sorted, all objects under a prefix that is "" or ends in "/". In
 	// a folder that includes the files of unfinished writes, named ".tmp-" and more.
 	List(ctx context.Context, prefix string) ([]Object, error)
+	// ListAll is List with the ballots of Creates that have not ended. See BallotOf.
+	ListAll(ctx context.Context, prefix string) ([]Object, error)
 	// Delete removes objects, which need not exist.
 	Delete(ctx context.Context, names ...string) error
 	// URL says where an object is, or with "" the Bucket. It holds no secret.
@@ -65,7 +76,7 @@ func Open(url string, s3 S3Options, observe func(operation string, err error)) (
 	if err != nil {
 		return nil, err
 	}
-	b := &bucket{url: u.String(), observe: observe}
+	b := &bucket{url: u.String(), observe: observe, probing: semaphore.NewWeighted(1)}
 	if u.Scheme == "file" {
 		b.backend = newFolder(u.Path)
 	} else if b.backend, err = newS3(u.Host, strings.TrimPrefix(u.Path+"/", "/"), s3); err != nil {
@@ -78,6 +89,9 @@ type bucket struct {
 	backend
 	url     string
 	observe func(string, error)
+
+	probing     *semaphore.Weighted
+	conditional atomic.Pointer[bool] // Nil until it is known.
 }
 
 func (b *bucket) URL(name string) string {
@@ -117,10 +131,6 @@ func (b *bucket) Put(ctx context.Context, name string, data ...[]byte) error {
 	return b.do(ctx, "put", []string{name}, func() error { return b.put(ctx, name, data) })
 }
 
-func (b *bucket) Create(ctx context.Context, name string, data []byte) error {
-	return b.do(ctx, "put", []string{name}, func() error { return b.create(ctx, name, data) })
-}
-
 func (b *bucket) Get(ctx context.Context, name string, off, length int64) (data []byte, err error) {
 	if off < 0 || length < -1 || length > 0 && off+length < 0 {
 		return nil, fmt.Errorf("%d bytes from %d are no range of %s", length, off, b.URL(name))
@@ -132,7 +142,12 @@ func (b *bucket) Get(ctx context.Context, name string, off, length int64) (data 
 	return data, err
 }
 
-func (b *bucket) List(ctx context.Context, prefix string) (objects []Object, err error) {
+func (b *bucket) List(ctx context.Context, prefix string) ([]Object, error) {
+	objects, err := b.ListAll(ctx, prefix)
+	return slices.DeleteFunc(objects, isBallot), err
+}
+
+func (b *bucket) ListAll(ctx context.Context, prefix string) (objects []Object, err error) {
 	var names []string
 	if dir, ok := strings.CutSuffix(prefix, "/"); ok {
 		names = []string{dir}
@@ -184,8 +199,15 @@ func (s sub) Get(ctx context.Context, name string, off, length int64) ([]byte, e
 	return s.b.Get(ctx, s.prefix+name, off, length)
 }
 
+func (s sub) Conditional(ctx context.Context) (bool, error) { return s.b.Conditional(ctx) }
+
 func (s sub) List(ctx context.Context, prefix string) ([]Object, error) {
-	objects, err := s.b.List(ctx, s.prefix+prefix)
+	objects, err := s.ListAll(ctx, prefix)
+	return slices.DeleteFunc(objects, isBallot), err
+}
+
+func (s sub) ListAll(ctx context.Context, prefix string) ([]Object, error) {
+	objects, err := s.b.ListAll(ctx, s.prefix+prefix)
 	for i := range objects {
 		objects[i].Name = strings.TrimPrefix(objects[i].Name, s.prefix)
 	}

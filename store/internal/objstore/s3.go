@@ -157,46 +157,6 @@ func (s *s3) put(ctx context.Context, name string, data [][]byte) error {
 	return s.retry(ctx, func() error { return s.upload(ctx, name, data, minio.PutObjectOptions{}) })
 }
 
-func (s *s3) create(ctx context.Context, name string, data []byte) error {
-	unsure := false // An upload may have succeeded without our hearing of it.
-	absent := func() (bool, error) {
-		length := int64(1)
-		if unsure {
-			length += int64(len(data))
-		}
-		stored, err := s.download(ctx, name, 0, length)
-		switch {
-		case errors.Is(err, ErrNotFound):
-			return true, nil
-		case err != nil || unsure && bytes.Equal(stored, data):
-			return false, err
-		}
-		return false, ErrExists
-	}
-	return s.retry(ctx, func() error {
-		// Some servers ignore If-None-Match.
-		if ok, err := absent(); !ok {
-			return err
-		}
-		var opts minio.PutObjectOptions
-		opts.SetMatchETagExcept("*")
-		err := s.upload(ctx, name, [][]byte{data}, opts)
-		switch minio.ToErrorResponse(err).StatusCode {
-		case http.StatusPreconditionFailed:
-			if !unsure {
-				return ErrExists
-			}
-			if ok, err := absent(); !ok {
-				return err
-			}
-		case http.StatusNotImplemented:
-			err = s.upload(ctx, name, [][]byte{data}, minio.PutObjectOptions{})
-		}
-		unsure = true
-		return err
-	})
-}
-
 func (s *s3) get(ctx context.Context, name string, off, length int64) (data []byte, err error) {
 	err = s.retry(ctx, func() (err error) {
 		data, err = s.download(ctx, name, off, length)

@@ -128,6 +128,7 @@ func TestUploadsSurviveMishaps(t *testing.T) {
 	requireHolds(t, f, "changed", "on the way")
 
 	// The object is there at the second try, and it is ours.
+	require.NoError(t, f.Create(ctx, "first", nil))
 	f.spoil(http.MethodPut, 1, half(false))
 	require.NoError(t, f.Create(ctx, "unanswered", []byte("ours")))
 	f.spoil(http.MethodPut, 1, func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
