@@ -77,7 +77,7 @@ type Options struct {
 
 type (
 	// RedisOptions say how to reach Redis: URL, PasswordFile, CAFile, CertFile,
-	// KeyFile, WaitReplicas and Timeout.
+	// KeyFile, ServerName, WaitReplicas and Timeout.
 	RedisOptions = redisdb.Options
 	// ColdOptions say where old data goes: URL, DefaultURL, After, CacheBytes and S3.
 	ColdOptions = cold.Options

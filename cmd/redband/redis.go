@@ -40,6 +40,8 @@ func (d *database) addFlags(cmd *kingpin.CmdClause) {
 		PlaceHolder("FILE").StringVar(&redis.CertFile)
 	cmd.Flag("redis.tls.key-file", "Key of the client certificate.").
 		PlaceHolder("FILE").StringVar(&redis.KeyFile)
+	cmd.Flag("redis.tls.server-name", "Host that the certificates of Redis and Sentinel name, if nodes are reached by IP address or by another name.").
+		PlaceHolder("HOST").StringVar(&redis.ServerName)
 	cmd.Flag("redis.namespace", "Part of every key's name, so that several databases can share a Redis.").
 		Default(store.DefaultNamespace).IsSetByUser(&d.nameGiven).StringVar(&d.store.Namespace)
 	bindDuration(cmd.Flag("redis.timeout", "Time that Redis has to answer."), &redis.Timeout, store.DefaultRedisTimeout)
@@ -63,7 +65,7 @@ func (d *database) start(ctx context.Context, logger log.Logger) (stop func() er
 		}
 		return func() error { return nil }, nil
 	}
-	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.WaitReplicas > 0 {
+	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.ServerName != "" || r.WaitReplicas > 0 {
 		return nil, errors.New("--redis.password-file, --redis.tls.* and --redis.wait-replicas are for an outside Redis, but there is no --redis.url")
 	}
 	if d.store.Cold.DefaultURL, err = embeddedColdURL(d.embedded.Dir); err != nil {

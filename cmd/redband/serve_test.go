@@ -103,6 +103,7 @@ func TestBadSettingsAreRefusedBeforeAnythingIsCreated(t *testing.T) {
 		"--web.max-body-bytes=lots":         "--web.max-body-bytes=lots: not a size",
 		"--query.consolidate=mean":          "--query.consolidate=mean",
 		"--redis.wait-replicas=1":           "no --redis.url",
+		"--redis.tls.server-name=redis":     "no --redis.url",
 		"--config.file=" + bad:              `line 1: unknown key "typo"`,
 		"--config.file=" + tenants:          "no --tenants.enable",
 		"--rules.file=" + bad:               "line 1: field typo not found",

@@ -45,9 +45,11 @@ func (n node) reports(t *testing.T, line string) error {
 	return nil
 }
 
-func startCluster(t *testing.T, size int) *cluster {
+func startCluster(t *testing.T, size int) *cluster { return newAccess(t).startCluster(t, size) }
+
+func (a access) startCluster(t *testing.T, size int) *cluster {
 	t.Helper()
-	a, c := newAccess(t), &cluster{t: t}
+	c := &cluster{t: t}
 	var hosts []string
 	for i := range size {
 		bus := strconv.Itoa(testenv.Port(t))

@@ -32,6 +32,9 @@ func (d database) flags() []string {
 		flags = append(flags, "--redis.password-file="+d.PasswordFile,
 			"--redis.tls.ca-file="+d.CAFile, "--redis.tls.cert-file="+d.CertFile, "--redis.tls.key-file="+d.KeyFile)
 	}
+	if d.ServerName != "" {
+		flags = append(flags, "--redis.tls.server-name="+d.ServerName)
+	}
 	if d.cold.URL != "" {
 		flags = append(flags, "--cold.url="+d.cold.URL)
 	}

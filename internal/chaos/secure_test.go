@@ -27,15 +27,21 @@ const password = "p@ss/w0rd#of-the-test"
 // self-signed certificate is the authority, the server's and the client's.
 type access struct {
 	certFile, keyFile, passwordFile string
+	host                            string // If set, the certificate names it and no IP address.
 }
 
-func newAccess(t *testing.T) access {
+func newAccess(t *testing.T) access { return newAccessFor(t, "") }
+
+func newAccessFor(t *testing.T, host string) access {
 	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	require.NoError(t, err)
 	template := &x509.Certificate{
 		NotBefore: time.Now().Add(-day), NotAfter: time.Now().Add(30 * day), IsCA: true, BasicConstraintsValid: true,
 		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+	}
+	if host != "" {
+		template.IPAddresses, template.DNSNames = nil, []string{host}
 	}
 	template.Subject.CommonName = "redband test"
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
@@ -46,6 +52,7 @@ func newAccess(t *testing.T) access {
 		certFile:     tempFile(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})),
 		keyFile:      tempFile(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyBytes})),
 		passwordFile: tempFile(t, []byte(password+"\n")),
+		host:         host,
 	}
 }
 
@@ -57,7 +64,7 @@ func tempFile(t *testing.T, content []byte) string {
 }
 
 func (a access) options(url string) database {
-	return database{RedisOptions: store.RedisOptions{URL: url, PasswordFile: a.passwordFile, CAFile: a.certFile, CertFile: a.certFile, KeyFile: a.keyFile}}
+	return database{RedisOptions: store.RedisOptions{URL: url, PasswordFile: a.passwordFile, CAFile: a.certFile, CertFile: a.certFile, KeyFile: a.keyFile, ServerName: a.host}}
 }
 
 func (a access) tlsArgs(port string) []string {

@@ -26,11 +26,15 @@ func (n node) follow(t *testing.T, master node) {
 	testenv.Eventually(t, func() error { return n.reports(t, "master_link_status:up") })
 }
 
-func TestSentinelFailover(t *testing.T) {
-	random := begin(t)
-	a := newAccess(t)
-	master, follower := startPair(t, a)
+// sentinel watches a master named metrics, and can fail it over without a second opinion.
+type sentinel struct {
+	*redis.SentinelClient
+	process *testenv.Process
+	tlsPort string
+}
 
+func (a access) startSentinel(t *testing.T, master node) sentinel {
+	t.Helper()
 	port, tlsPort := strconv.Itoa(testenv.Port(t)), strconv.Itoa(testenv.Port(t))
 	config := tempFile(t, fmt.Appendf(nil, `
 bind 127.0.0.1
@@ -42,16 +46,29 @@ sentinel down-after-milliseconds metrics %s
 sentinel failover-timeout metrics 5000
 `, port, t.TempDir(), master.tlsPort, calmTimeout))
 	addr := "127.0.0.1:" + port
-	testenv.Start(t, func() error { return testenv.PingRedis(addr) }, testenv.Program(t, "redis-server"),
+	process := testenv.Start(t, func() error { return testenv.PingRedis(addr) }, testenv.Program(t, "redis-server"),
 		append([]string{config, "--sentinel"}, a.tlsArgs(tlsPort)...)...)
-	sentinel := redis.NewSentinelClient(&redis.Options{Addr: addr, Password: "of-the-sentinel", ReadTimeout: testenv.Patience})
-	defer sentinel.Close()
+	client := redis.NewSentinelClient(&redis.Options{Addr: addr, Password: "of-the-sentinel", ReadTimeout: testenv.Patience})
+	t.Cleanup(func() { _ = client.Close() })
+	return sentinel{client, process, tlsPort}
+}
+
+func (s sentinel) url() string {
+	return "rediss+sentinel://redband@127.0.0.1:" + s.tlsPort + "/metrics?sentinel_password=of-the-sentinel"
+}
+
+func TestSentinelFailover(t *testing.T) {
+	random := begin(t)
+	a := newAccess(t)
+	master, follower := startPair(t, a)
+
+	sentinel := a.startSentinel(t, master)
 	setDownAfter := func(ms string) {
 		require.NoError(t, sentinel.Set(t.Context(), "metrics", "down-after-milliseconds", ms).Err())
 	}
 
 	// Nothing listens at the first address, as when one Sentinel is down.
-	watched := a.options(fmt.Sprintf("rediss+sentinel://redband@%s,127.0.0.1:%s/metrics?sentinel_password=of-the-sentinel", testenv.Addr(t), tlsPort))
+	watched := a.options(fmt.Sprintf("rediss+sentinel://redband@%s,127.0.0.1:%s/metrics?sentinel_password=of-the-sentinel", testenv.Addr(t), sentinel.tlsPort))
 	server := replica(t, watched, "--redis.wait-replicas=1")
 	l := startLoad(t, random, server)
 	for range *rounds {

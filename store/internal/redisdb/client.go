@@ -41,7 +41,7 @@ func goRedis(c *Client) redis.UniversalClient { return c.redis.(redis.UniversalC
 // Connect reaches Redis, or a Sentinel that knows it. Exclusive promises that no
 // other process writes or compacts.
 func Connect(ctx context.Context, opts Options, exclusive bool, m *metrics.Metrics, logger log.Logger) (*Client, error) {
-	client, err := dial(ctx, opts)
+	client, err := dial(ctx, opts, logger)
 	if err != nil {
 		return nil, err
 	}

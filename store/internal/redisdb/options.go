@@ -3,12 +3,10 @@ package redisdb
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -29,10 +27,14 @@ type Options struct {
 	// those of the data nodes: Sentinel's own go in the parameters
 	// sentinel_username and sentinel_password.
 	URL string
-	// PasswordFile holds a password that replaces the URL's.
+	// PasswordFile holds a password that replaces the URL's. Like the next three,
+	// it is read again for each new connection.
 	PasswordFile string
 	// CAFile, CertFile and KeyFile are PEM files for TLS.
 	CAFile, CertFile, KeyFile string
+	// ServerName is what the certificate of every node and Sentinel must name, in
+	// place of the host or IP address at which it is reached.
+	ServerName string
 	// WaitReplicas is how many Redis replicas must have a write before it succeeds.
 	WaitReplicas int
 	// Timeout bounds each round trip.
@@ -59,13 +61,6 @@ func parseOptions(o Options) (options *redis.UniversalOptions, network string, e
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	}
 	options.Password, _ = u.User.Password()
-	if o.PasswordFile != "" {
-		password, err := os.ReadFile(o.PasswordFile)
-		if err != nil {
-			return nil, "", fmt.Errorf("reading the Redis password: %w", err)
-		}
-		options.Password = strings.TrimRight(strings.TrimPrefix(string(password), "\ufeff"), "\r\n")
-	}
 
 	params := u.Query()
 	take := func(name string) string {
@@ -99,10 +94,16 @@ func parseOptions(o Options) (options *redis.UniversalOptions, network string, e
 	if len(params) > 0 {
 		return nil, "", errors.New("the Redis URL has a parameter other than db, sentinel_username and sentinel_password")
 	}
-	if strings.HasPrefix(u.Scheme, "rediss") {
-		options.TLSConfig, err = o.tlsConfig()
-	} else if o.CAFile != "" || o.CertFile != "" || o.KeyFile != "" {
+	_, _, notHostAndPort := net.SplitHostPort(o.ServerName)
+	switch secure := strings.HasPrefix(u.Scheme, "rediss"); {
+	case notHostAndPort == nil:
+		err = fmt.Errorf("the TLS server name %q for Redis must be a host name alone, with no scheme or port", o.ServerName)
+	case secure:
+		options.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, ServerName: o.ServerName}
+	case o.CAFile != "" || o.CertFile != "" || o.KeyFile != "":
 		err = errors.New("TLS files are given for Redis, but its URL does not start with rediss")
+	case o.ServerName != "":
+		err = fmt.Errorf("the TLS server name %q is given for Redis, but its URL does not start with rediss", o.ServerName)
 	}
 	return options, network, err
 }
@@ -131,25 +132,4 @@ func splitURL(text string) (*url.URL, []string, error) {
 		}
 	}
 	return u, hosts, nil
-}
-
-func (o Options) tlsConfig() (*tls.Config, error) {
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if o.CAFile != "" {
-		pem, err := os.ReadFile(o.CAFile)
-		if err != nil {
-			return nil, fmt.Errorf("reading the Redis CA: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("the Redis CA file %s holds no PEM certificate", o.CAFile)
-		}
-	}
-	if o.CertFile != "" || o.KeyFile != "" {
-		cert, err := tls.LoadX509KeyPair(o.CertFile, o.KeyFile)
-		if err != nil {
-			return nil, fmt.Errorf("reading the Redis client certificate: %w", err)
-		}
-		config.Certificates = []tls.Certificate{cert}
-	}
-	return config, nil
 }

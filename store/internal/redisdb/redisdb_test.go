@@ -34,6 +34,14 @@ func TestRedisURLs(t *testing.T) {
 	}
 }
 
+func TestServerNameIsAHostAndNeedsTLS(t *testing.T) {
+	t.Parallel()
+	_, _, err := parseOptions(Options{URL: "redis://a", ServerName: "redis.test"})
+	require.ErrorContains(t, err, `"redis.test" is given for Redis, but its URL does not start with rediss`)
+	_, _, err = parseOptions(Options{URL: "rediss://a", ServerName: "redis.test:6379"})
+	require.ErrorContains(t, err, "no scheme or port")
+}
+
 func TestSlabsTileEveryBlob(t *testing.T) {
 	t.Parallel()
 	for size := int64(1); size < 3*slabSize; size += 1 + size/500 {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/go-kit/log"
 	"github.com/go-kit/log/level"
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
@@ -21,9 +22,12 @@ import (
 var quietClient = sync.OnceFunc(logging.Disable)
 
 // dial returns a client for a single server, a Cluster or a Sentinel master.
-func dial(ctx context.Context, o Options) (redis.UniversalClient, error) {
+func dial(ctx context.Context, o Options, logger log.Logger) (redis.UniversalClient, error) {
 	options, network, err := parseOptions(o)
 	if err != nil {
+		return nil, err
+	}
+	if err := useSecrets(options, o, logger); err != nil {
 		return nil, err
 	}
 	quietClient()
@@ -66,6 +70,7 @@ func askSentinels(ctx context.Context, options *redis.UniversalOptions) error {
 	for _, addr := range options.Addrs {
 		simple := options.Simple()
 		simple.Addr, simple.DB, simple.Username, simple.Password = addr, 0, options.SentinelUsername, options.SentinelPassword
+		simple.CredentialsProviderContext = nil
 		sentinel := redis.NewSentinelClient(simple)
 		err := sentinel.GetMasterAddrByName(ctx, options.MasterName).Err()
 		_ = sentinel.Close()
