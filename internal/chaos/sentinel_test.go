@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -57,15 +58,52 @@ func (s sentinel) url() string {
 	return "rediss+sentinel://redband@127.0.0.1:" + s.tlsPort + "/metrics?sentinel_password=of-the-sentinel"
 }
 
+func (s sentinel) awaitReplica(t *testing.T) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		known := s.Replicas(t.Context(), "metrics").Val()
+		if len(known) != 1 || known[0]["flags"] != "slave" || known[0]["master-link-status"] != "ok" {
+			return fmt.Errorf("no replica to promote: %v", known)
+		}
+		return nil
+	})
+}
+
+// promote lets the Sentinel notice that the master is down, and returns once it has failed over.
+func (s sentinel) promote(t *testing.T, follower node) {
+	t.Helper()
+	require.NoError(t, s.Set(t.Context(), "metrics", "down-after-milliseconds", "1500").Err())
+	testenv.Eventually(t, func() error {
+		if state := s.Master(t.Context(), "metrics").Val(); state["port"] != follower.tlsPort {
+			return fmt.Errorf("no failover yet: %v", state)
+		}
+		return nil
+	})
+	require.NoError(t, s.Set(t.Context(), "metrics", "down-after-milliseconds", calmTimeout).Err())
+}
+
+// awaitCopy returns once the node's replica has all that was written so far.
+func (n node) awaitCopy(t *testing.T) {
+	t.Helper()
+	state := func() map[string]string { return n.Client.InfoMap(t.Context(), "replication").Val()["Replication"] }
+	written, err := strconv.Atoi(state()["master_repl_offset"])
+	require.NoError(t, err)
+	testenv.Eventually(t, func() error {
+		_, offset, _ := strings.Cut(state()["slave0"], "offset=")
+		copied := -1
+		if _, _ = fmt.Sscanf(offset, "%d", &copied); copied < written {
+			return fmt.Errorf("the replica has %d of %d bytes", copied, written)
+		}
+		return nil
+	})
+}
+
 func TestSentinelFailover(t *testing.T) {
 	random := begin(t)
 	a := newAccess(t)
 	master, follower := startPair(t, a)
 
 	sentinel := a.startSentinel(t, master)
-	setDownAfter := func(ms string) {
-		require.NoError(t, sentinel.Set(t.Context(), "metrics", "down-after-milliseconds", ms).Err())
-	}
 
 	// Nothing listens at the first address, as when one Sentinel is down.
 	watched := a.options(fmt.Sprintf("rediss+sentinel://redband@%s,127.0.0.1:%s/metrics?sentinel_password=of-the-sentinel", testenv.Addr(t), sentinel.tlsPort))
@@ -73,22 +111,9 @@ func TestSentinelFailover(t *testing.T) {
 	l := startLoad(t, random, server)
 	for range *rounds {
 		l.progress(10 + random.IntN(20))
-		testenv.Eventually(t, func() error {
-			known := sentinel.Replicas(t.Context(), "metrics").Val()
-			if len(known) != 1 || known[0]["flags"] != "slave" || known[0]["master-link-status"] != "ok" {
-				return fmt.Errorf("no replica to promote: %v", known)
-			}
-			return nil
-		})
+		sentinel.awaitReplica(t)
 		master.Kill()
-		setDownAfter("1500")
-		testenv.Eventually(t, func() error {
-			if state := sentinel.Master(t.Context(), "metrics").Val(); state["port"] != follower.tlsPort {
-				return fmt.Errorf("no failover yet: %v", state)
-			}
-			return nil
-		})
-		setDownAfter(calmTimeout)
+		sentinel.promote(t, follower)
 		master, follower = follower, master
 		follower.Restart()
 		follower.follow(t, master)
@@ -97,6 +122,38 @@ func TestSentinelFailover(t *testing.T) {
 	audit(t, watched, l.stop(), server)
 	master.requireNothingDenied(t)
 	require.NotContains(t, server.Logs(), "of-the-sentinel")
+}
+
+func TestMasterAndSentinelFreezeTogether(t *testing.T) {
+	begin(t)
+	a := newAccess(t)
+	master, follower := startPair(t, a)
+	inUse, others := a.startSentinel(t, master), []sentinel{a.startSentinel(t, master), a.startSentinel(t, master)}
+	for _, s := range append(others, inUse) {
+		s.awaitReplica(t)
+		testenv.Eventually(t, func() error {
+			if known := s.Sentinels(t.Context(), "metrics").Val(); len(known) != len(others) {
+				return fmt.Errorf("it knows the Sentinels %v", known)
+			}
+			return nil
+		})
+	}
+	// The URL names one Sentinel, which tells of the others. A redband that waited for any timeout would outlast the test.
+	watched := a.options(inUse.url())
+	server := replica(t, watched, "--redis.timeout="+(2*testenv.Patience).String())
+	own := fill(server, 3)[0]
+	master.awaitCopy(t)
+
+	master.Signal(syscall.SIGSTOP)
+	inUse.process.Signal(syscall.SIGSTOP)
+	written := make(chan error)
+	go func() { written <- server.Send(testenv.WriteRequest(own.batch(own.sent)...)) }()
+	others[0].promote(t, follower)
+	require.NoError(t, <-written, "the write that was waiting for the old master")
+	own.sent++
+	own.acknowledged++
+	audit(t, a.options(others[0].url()), []ledger{own}, server)
+	server.Stop()
 }
 
 func TestAcknowledgementWaitsForRedisReplicas(t *testing.T) {

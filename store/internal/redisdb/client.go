@@ -21,7 +21,7 @@ import (
 // Client is a connection to a server, a Cluster or a Sentinel master. It is safe
 // for concurrent use.
 type Client struct {
-	redis       any // See goRedis.
+	redis       connection // See goRedis.
 	clustered   bool
 	opts        Options
 	exclusive   bool
@@ -36,21 +36,21 @@ type Client struct {
 // its thousands of methods anew in every package above this one, for ten seconds each.
 //
 //go:noinline
-func goRedis(c *Client) redis.UniversalClient { return c.redis.(redis.UniversalClient) }
+func goRedis(c *Client) redis.UniversalClient { return c.redis.client().(redis.UniversalClient) }
 
 // Connect reaches Redis, or a Sentinel that knows it. Exclusive promises that no
 // other process writes or compacts.
 func Connect(ctx context.Context, opts Options, exclusive bool, m *metrics.Metrics, logger log.Logger) (*Client, error) {
-	client, err := dial(ctx, opts, logger)
+	conn, err := dial(ctx, opts, logger)
 	if err != nil {
 		return nil, err
 	}
-	_, clustered := client.(*redis.ClusterClient)
-	return &Client{redis: client, clustered: clustered, opts: opts, exclusive: exclusive, metrics: m, logger: logger}, nil
+	_, clustered := conn.client().(*redis.ClusterClient)
+	return &Client{redis: conn, clustered: clustered, opts: opts, exclusive: exclusive, metrics: m, logger: logger}, nil
 }
 
 // Close closes the connections.
-func (c *Client) Close() error { return goRedis(c).Close() }
+func (c *Client) Close() error { return c.redis.close() }
 
 // Clustered reports whether Redis is a Cluster.
 func (c *Client) Clustered() bool { return c.clustered }

@@ -10,7 +10,6 @@ import (
 	"sync"
 
 	"github.com/go-kit/log"
-	"github.com/go-kit/log/level"
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 
@@ -21,67 +20,56 @@ import (
 // What it would say there comes back as errors anyway.
 var quietClient = sync.OnceFunc(logging.Disable)
 
-// dial returns a client for a single server, a Cluster or a Sentinel master.
-func dial(ctx context.Context, o Options, logger log.Logger) (redis.UniversalClient, error) {
+// connection leads to go-redis's client, which Sentinel can change. See goRedis for why it is an any.
+type connection struct {
+	client func() any
+	close  func() error
+}
+
+func connectionTo(client redis.UniversalClient) connection {
+	return connection{func() any { return client }, client.Close}
+}
+
+// dial connects to a single server, a Cluster or a Sentinel master.
+func dial(ctx context.Context, o Options, logger log.Logger) (none connection, _ error) {
 	options, network, err := parseOptions(o)
 	if err != nil {
-		return nil, err
+		return none, err
 	}
 	if err := useSecrets(options, o, logger); err != nil {
-		return nil, err
+		return none, err
 	}
 	quietClient()
 	if options.MasterName != "" {
-		if err := askSentinels(ctx, options); err != nil {
-			return nil, err
-		}
-		return redis.NewFailoverClient(options.Failover()), nil
+		return followSentinels(ctx, options, logger)
 	}
 	var failures []error
 	for _, addr := range options.Addrs {
-		newClient := func(database int) *redis.Client {
+		nodeOptions := func(database int) *redis.Options {
 			simple := options.Simple()
 			simple.Network, simple.Addr, simple.DB = network, addr, database
-			return redis.NewClient(simple)
+			return simple
 		}
-		probe := newClient(0)
+		probe := redis.NewClient(nodeOptions(0))
 		info, err := readInfo(ctx, probe, "cluster")
 		_ = probe.Close()
 		switch {
 		case err != nil:
 			failures = append(failures, markPassing(fault.Unavailable("connecting to Redis at %s: %w", addr, err), err, false))
 		case info["cluster_enabled"] != "1" && len(options.Addrs) == 1:
-			return newClient(options.DB), nil
+			return connectionTo(newCheckedClient(nodeOptions(options.DB), logger)), nil
 		case info["cluster_enabled"] != "1":
-			return nil, fmt.Errorf("the Redis URL has %d hosts, but %s is not a Cluster node", len(options.Addrs), addr)
+			return none, fmt.Errorf("the Redis URL has %d hosts, but %s is not a Cluster node", len(options.Addrs), addr)
 		case options.DB != 0:
 			// Valkey 9 would allow it, but the client for a Cluster always uses database 0.
-			return nil, fmt.Errorf("the Redis URL names database %d, but %s is a Cluster node: use a namespace to keep databases apart", options.DB, addr)
+			return none, fmt.Errorf("the Redis URL names database %d, but %s is a Cluster node: use a namespace to keep databases apart", options.DB, addr)
 		default:
-			return redis.NewClusterClient(options.Cluster()), nil
+			cluster := options.Cluster()
+			cluster.NewClient = func(node *redis.Options) *redis.Client { return newCheckedClient(node, logger) }
+			return connectionTo(redis.NewClusterClient(cluster)), nil
 		}
 	}
-	return nil, errors.Join(failures...)
-}
-
-// askSentinels tells a wrong URL from a master that is down.
-func askSentinels(ctx context.Context, options *redis.UniversalOptions) error {
-	var failures []error
-	for _, addr := range options.Addrs {
-		simple := options.Simple()
-		simple.Addr, simple.DB, simple.Username, simple.Password = addr, 0, options.SentinelUsername, options.SentinelPassword
-		simple.CredentialsProviderContext = nil
-		sentinel := redis.NewSentinelClient(simple)
-		err := sentinel.GetMasterAddrByName(ctx, options.MasterName).Err()
-		_ = sentinel.Close()
-		if err == nil {
-			return nil
-		} else if errors.Is(err, redis.Nil) {
-			err = fmt.Errorf("it knows no master named %q", options.MasterName)
-		}
-		failures = append(failures, fault.Unavailable("asking the Sentinel at %s: %w", addr, err))
-	}
-	return errors.Join(failures...)
+	return none, errors.Join(failures...)
 }
 
 // serverInfo is the answer to INFO.
@@ -92,7 +80,7 @@ func (i serverInfo) number(name string) int64 {
 	return n
 }
 
-func readInfo(ctx context.Context, client *redis.Client, sections ...string) (serverInfo, error) {
+func readInfo(ctx context.Context, client redis.Cmdable, sections ...string) (serverInfo, error) {
 	text, err := client.Info(ctx, sections...).Result()
 	info := serverInfo{}
 	for line := range strings.Lines(text) {
@@ -135,7 +123,7 @@ func askInfo(ctx context.Context, c *Client, master *redis.Client, sections ...s
 }
 
 // Use announces a database with that many partitions. It refuses a master of theirs
-// that would lose data by design, and warns of one that would lose it in a restart.
+// that would lose data by design. From then on, newCheckedClient keeps watch.
 func (n *Namespace) Use(ctx context.Context, partitions int) error {
 	// The tags of the partitions are the same in every namespace.
 	if _, known := n.used.Load(partitions); known {
@@ -146,34 +134,19 @@ func (n *Namespace) Use(ctx context.Context, partitions int) error {
 		keys = append(keys, p.head.key)
 	}
 	masters, err := mastersOf(ctx, n.Client, append(keys, n.Meta().key))
-	for _, master := range masters {
-		if err == nil {
-			err = checkServer(ctx, n.Client, master)
-		}
-	}
-	if err == nil {
-		n.used.Store(partitions, keys)
-	}
-	return err
-}
-
-func checkServer(ctx context.Context, c *Client, master *redis.Client) error {
-	addr := master.Options().Addr
-	info, err := askInfo(ctx, c, master)
 	if err != nil {
 		return err
 	}
-	major, _, _ := strings.Cut(info["redis_version"], ".")
-	if n, err := strconv.Atoi(major); err == nil && n < 7 {
-		return fmt.Errorf("the Redis at %s is version %s: redband needs 7.0 or later", addr, info["redis_version"])
+	for _, master := range masters {
+		info, err := askInfo(ctx, n.Client, master)
+		if err == nil {
+			err = checkServer(master.Options().Addr, info)
+		}
+		if err != nil {
+			return err
+		}
 	}
-	// The volatile policies evict only keys with a time to live, and we set none.
-	if policy := info["maxmemory_policy"]; policy != "" && policy != "noeviction" && !strings.HasPrefix(policy, "volatile-") {
-		return fmt.Errorf("the Redis at %s has maxmemory-policy %s, which evicts data: set it to noeviction", addr, policy)
-	}
-	if info["aof_enabled"] == "0" {
-		level.Warn(c.logger).Log("msg", "Redis has no append-only persistence: a restart loses acknowledged writes; set appendonly yes", "addr", addr)
-	}
+	n.used.Store(partitions, keys)
 	return nil
 }
 
