@@ -82,7 +82,7 @@ type (
 	// ColdOptions say where old data goes: URL, DefaultURL, After, CacheBytes and S3.
 	ColdOptions = cold.Options
 	// S3Options say how to reach an S3 server: Endpoint, Region, CAFile,
-	// CredentialsFile, PathStyle and IAM.
+	// CredentialsFile, PathStyle, VirtualHost, IAM, SSE, SSEKMSKeyID and Logger.
 	S3Options = objstore.S3Options
 	// Limits bound what Write accepts.
 	Limits = ingest.Limits
@@ -110,6 +110,9 @@ func (o Options) withDefaults() (Options, error) {
 	}
 	if o.Logger == nil {
 		o.Logger = log.NewNopLogger()
+	}
+	if o.Cold.S3.Logger == nil {
+		o.Cold.S3.Logger = o.Logger
 	}
 	err := cmp.Or(
 		orDefault("Redis timeout", &o.Redis.Timeout, DefaultRedisTimeout),

@@ -21,9 +21,12 @@ func (d *database) addColdFlags(cmd *kingpin.CmdClause) {
 	cmd.Flag("cold.s3.endpoint", "URL of an S3 server other than AWS. By default AWS_ENDPOINT_URL_S3 or AWS_ENDPOINT_URL.").PlaceHolder("URL").StringVar(&s3.Endpoint)
 	cmd.Flag("cold.s3.region", "Region of the bucket. By default AWS_REGION.").PlaceHolder("NAME").StringVar(&s3.Region)
 	cmd.Flag("cold.s3.path-style", "Name the bucket in the path of a request, and not in its host.").BoolVar(&s3.PathStyle)
+	cmd.Flag("cold.s3.virtual-host", "Name the bucket in the host of a request, for a server that takes no other form.").BoolVar(&s3.VirtualHost)
 	cmd.Flag("cold.s3.ca-file", "Certificate authorities to trust for S3, in place of the system's.").PlaceHolder("FILE").StringVar(&s3.CAFile)
 	cmd.Flag("cold.s3.credentials-file", "AWS credentials file, in place of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.").PlaceHolder("FILE").StringVar(&s3.CredentialsFile)
 	cmd.Flag("cold.s3.iam", "Get keys from the instance, container or web identity that redband runs as.").BoolVar(&s3.IAM)
+	cmd.Flag("cold.s3.sse", "Server-side encryption to ask for with each upload: AES256 (SSE-S3) or aws:kms (SSE-KMS). By default the bucket's own setting holds.").PlaceHolder("KIND").StringVar(&s3.SSE)
+	cmd.Flag("cold.s3.sse-kms-key-id", "ID or ARN of the key for aws:kms, in place of the account's default key.").PlaceHolder("KEY").StringVar(&s3.SSEKMSKeyID)
 }
 
 // addMoveFlags adds the flags of the cold tier that only a server needs.

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/go-kit/log/level"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 )
 
@@ -30,18 +31,28 @@ type retrieved struct {
 	at time.Time
 }
 
-// findKeys picks the first of: the file that is given, the environment, the usual
-// file, and IAM if that is allowed.
+// findKeys picks the first of: the file that is given, the environment, IAM if
+// that is asked for, and the file that AWS's tools share.
 func findKeys(o S3Options) (*keys, error) {
+	overridesIAM := func(source string) {
+		if o.IAM {
+			level.Warn(o.Logger).Log("msg", "The IAM role is not used for S3, since keys are given", "keys", source)
+		}
+	}
 	if o.CredentialsFile != "" {
+		overridesIAM(o.CredentialsFile)
 		return fileKeys(o.CredentialsFile)
 	}
 	env := &credentials.EnvAWS{}
 	switch v, _ := env.Retrieve(); { // It cannot fail.
 	case v.AccessKeyID != "" && v.SecretAccessKey != "":
+		overridesIAM("AWS_ACCESS_KEY_ID")
 		return &keys{source: env}, nil
 	case v.AccessKeyID != "" || v.SecretAccessKey != "":
 		return nil, errors.New("only one of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY is set")
+	}
+	if o.IAM {
+		return &keys{source: &credentials.IAM{Client: &http.Client{Timeout: readPatience}}}, nil
 	}
 	if file := os.Getenv("AWS_SHARED_CREDENTIALS_FILE"); file != "" {
 		return fileKeys(file)
@@ -50,9 +61,6 @@ func findKeys(o S3Options) (*keys, error) {
 		if k, err := fileKeys(filepath.Join(home, ".aws", "credentials")); err == nil {
 			return k, nil
 		}
-	}
-	if o.IAM {
-		return &keys{source: &credentials.IAM{Client: &http.Client{Timeout: readPatience}}}, nil
 	}
 	return &keys{}, nil
 }

@@ -67,6 +67,9 @@ func Open(url string, s3 S3Options, observe func(operation string, err error)) (
 	}
 	b := &bucket{url: u.String(), observe: observe}
 	if u.Scheme == "file" {
+		if s3.SSE != "" || s3.SSEKMSKeyID != "" {
+			return nil, fmt.Errorf("server-side encryption is asked for, but %s is a folder and not in S3", b.url)
+		}
 		b.backend = newFolder(u.Path)
 	} else if b.backend, err = newS3(u.Host, strings.TrimPrefix(u.Path+"/", "/"), s3); err != nil {
 		return nil, fmt.Errorf("%s: %w", b.url, err)

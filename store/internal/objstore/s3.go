@@ -10,28 +10,22 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"math/rand/v2"
 	"net"
 	"net/http"
-	"net/url"
 	"os"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/go-kit/log"
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/minio/minio-go/v7/pkg/encrypt"
+	"github.com/minio/minio-go/v7/pkg/s3utils"
 	"golang.org/x/sync/errgroup"
-
-	"github.com/redband-tsdb/redband/store/internal/fault"
 )
 
-const (
-	// attempts is how often a request is tried. One that stalls counts twice.
-	attempts        = 4
-	firstRetryPause = 50 * time.Millisecond
-	parallelDeletes = 8
-)
+const parallelDeletes = 8
 
 // S3Options say how to reach a bucket.
 type S3Options struct {
@@ -47,23 +41,38 @@ type S3Options struct {
 	CredentialsFile string
 	// PathStyle puts the bucket in the path also for the providers that prefer it in the host.
 	PathStyle bool
-	// IAM allows instance, container and web-identity credentials, if there are no keys.
+	// VirtualHost puts it in the host also for the others.
+	VirtualHost bool
+	// IAM takes instance, container or web-identity credentials, unless there is a
+	// CredentialsFile or the environment has keys.
 	IAM bool
+	// SSE asks the server to encrypt what is uploaded: AES256 is SSE-S3, and aws:kms is SSE-KMS.
+	SSE string
+	// SSEKMSKeyID is the key for aws:kms, in place of the account's default.
+	SSEKMSKeyID string
+	// Logger is told of settings that have no effect. The default is the store's.
+	Logger log.Logger
 }
 
 type s3 struct {
-	client         minio.Core
-	transport      *transport
-	keys           *keys
-	bucket, prefix string
+	client           minio.Core
+	transport        *transport
+	keys             *keys
+	bucket, prefix   string
+	encryption       encrypt.ServerSide
+	throttlePatience time.Duration
 }
 
 func newS3(bucket, prefix string, o S3Options) (*s3, error) {
-	endpoint, err := parseEndpoint(cmp.Or(o.Endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"), "s3.amazonaws.com"))
+	if o.Logger == nil {
+		o.Logger = log.NewNopLogger()
+	}
+	given := cmp.Or(o.Endpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
+	endpoint, err := parseEndpoint(cmp.Or(given, "s3.amazonaws.com"))
 	if err != nil {
 		return nil, err
 	}
-	s := &s3{bucket: bucket, prefix: prefix}
+	s := &s3{bucket: bucket, prefix: prefix, throttlePatience: throttlePatience}
 	if o.CAFile != "" && endpoint.Scheme == "http" {
 		return nil, fmt.Errorf("a CA file is given, but the endpoint %s does not use TLS", endpoint)
 	}
@@ -78,54 +87,22 @@ func newS3(bucket, prefix string, o S3Options) (*s3, error) {
 		Region:     cmp.Or(o.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
 		MaxRetries: 1, // Its retries do not cover the reading of a body.
 	}
-	if o.PathStyle {
-		options.BucketLookup = minio.BucketLookupPath
+	if options.BucketLookup, err = bucketLookup(endpoint, bucket, o); err != nil {
+		return nil, err
 	}
-	s.client.Client, err = minio.New(endpoint.Host, options)
+	// The host of an S3 Express bucket follows from its name.
+	if given != "" && s3utils.IsAmazonEndpoint(*endpoint) && !s3utils.IsS3ExpressBucket(bucket) {
+		options.Transport = newFixedHost(options.Transport, endpoint, bucket, options.BucketLookup, s.keys)
+	}
+	if s.encryption, err = o.encryption(); err != nil {
+		return nil, err
+	} else if s.encryption != nil {
+		options.Transport = &encryptionCheck{next: options.Transport, logger: o.Logger}
+	}
+	if s.client.Client, err = minio.New(endpoint.Host, options); err == nil && given != "" {
+		s.client.SetS3EnableDualstack(strings.Contains(endpoint.Host, "dualstack"))
+	}
 	return s, err
-}
-
-func parseEndpoint(text string) (*url.URL, error) {
-	if strings.ContainsAny(text, "@?") {
-		return nil, errors.New("the endpoint has an @ or a ?: it takes no keys and no parameters")
-	}
-	full := text
-	if !strings.Contains(text, "://") {
-		full = "https://" + text
-	}
-	u, err := url.Parse(strings.TrimSuffix(full, "/"))
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.Path != "" {
-		return nil, fmt.Errorf("the endpoint %q is not of the form https://host:port or http://host:port", text)
-	}
-	return u, nil
-}
-
-// retry runs a request until it has an answer that another try would not change.
-func (s *s3) retry(ctx context.Context, request func() error) error {
-	for left, pause := attempts, firstRetryPause; ; pause *= 2 {
-		err := request()
-		if err == nil || errors.Is(err, ErrNotFound) || errors.Is(err, ErrExists) {
-			return err
-		}
-		if left--; errors.As(err, new(stalled)) {
-			left--
-		}
-		if left <= 0 || !transient(err) || fault.Pause(ctx, pause/2+rand.N(pause)) != nil {
-			return s.explain(err)
-		}
-	}
-}
-
-func transient(err error) bool {
-	reply, ok := errors.AsType[minio.ErrorResponse](err)
-	if !ok {
-		return true
-	}
-	switch reply.Code {
-	case "RequestTimeout", "BadDigest", "IncompleteBody", "ConditionalRequestConflict", "OperationAborted", "ExpiredToken":
-		return true
-	}
-	return reply.StatusCode >= 500 || reply.StatusCode == http.StatusTooManyRequests || reply.StatusCode == http.StatusRequestTimeout
 }
 
 // explain does not wrap, so that a timeout of the network cannot pass for the caller's own.
@@ -147,7 +124,7 @@ func (s *s3) upload(ctx context.Context, name string, data [][]byte, opts minio.
 		size += len(part)
 	}
 	// Content-MD5 is the one check of an upload that every server makes.
-	opts.DisableContentSha256 = true
+	opts.DisableContentSha256, opts.ServerSideEncryption = true, s.encryption
 	body := net.Buffers(slices.Clone(data))
 	_, err := s.client.PutObject(ctx, s.bucket, s.prefix+name, &body, int64(size), base64.StdEncoding.EncodeToString(sum.Sum(nil)), "", opts)
 	return err

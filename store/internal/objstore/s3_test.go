@@ -11,11 +11,14 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	kitlog "github.com/go-kit/log"
 	"github.com/stretchr/testify/require"
 
 	"github.com/redband-tsdb/redband/internal/testenv"
@@ -33,7 +36,9 @@ type flaky struct {
 	mishap         atomic.Value
 }
 
-func newFlaky(t *testing.T) *flaky {
+func newFlaky(t *testing.T) *flaky { return newFlakyWith(t, func(*S3Options) {}) }
+
+func newFlakyWith(t *testing.T, change func(*S3Options)) *flaky {
 	f, server := &flaky{}, testenv.S3(t)
 	next := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: server.Addr})
 	next.Transport, next.ErrorLog = &http.Transport{DisableKeepAlives: true}, log.New(io.Discard, "", 0)
@@ -48,6 +53,7 @@ func newFlaky(t *testing.T) *flaky {
 	o := optionsFor(t, server)
 	o.Endpoint, o.Region = strings.TrimPrefix(proxy.URL, "https://"), ""
 	o.CAFile = file(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: proxy.Certificate().Raw})))
+	change(&o)
 	f.Bucket = open(t, "s3://"+server.Bucket, o)
 	require.NoError(t, f.Put(t.Context(), "a", []byte("0123456789")))
 	return f
@@ -171,10 +177,23 @@ func TestSettingsFromTheEnvironment(t *testing.T) {
 	require.Zero(t, asked.Load())
 	require.NoError(t, put(S3Options{IAM: true}))
 
+	// The shared file is the last resort, wherever it is.
+	shared := filepath.Join(os.Getenv("HOME"), ".aws", "credentials")
+	require.NoError(t, os.Mkdir(filepath.Dir(shared), 0o700))
+	require.NoError(t, os.Rename(keysFile(t, server.AccessKey, "stale"), shared))
+	for _, named := range []string{"", shared} {
+		t.Setenv("AWS_SHARED_CREDENTIALS_FILE", named)
+		require.ErrorContains(t, put(S3Options{}), "SignatureDoesNotMatch")
+		require.NoError(t, put(S3Options{IAM: true}))
+	}
+
 	t.Setenv("AWS_ACCESS_KEY_ID", server.AccessKey)
 	require.ErrorContains(t, put(S3Options{}), "only one of")
 	t.Setenv("AWS_SECRET_ACCESS_KEY", server.SecretKey)
 	require.NoError(t, put(S3Options{}))
+	var logs strings.Builder
+	require.NoError(t, put(S3Options{IAM: true, Logger: kitlog.NewLogfmtLogger(&logs)}))
+	require.Contains(t, logs.String(), "IAM role is not used")
 	for want, o := range map[string]S3Options{
 		"SignatureDoesNotMatch": {CredentialsFile: keysFile(t, server.AccessKey, "hidden")},
 		"access key ID":         {CredentialsFile: keysFile(t, "hidden", "hidden")},
@@ -183,6 +202,11 @@ func TestSettingsFromTheEnvironment(t *testing.T) {
 		"takes no keys":         {Endpoint: "http://id:hidden@" + server.Addr},
 		"is not of the form":    {Endpoint: server.URL + "/bucket"},
 		"does not use TLS":      {CAFile: file(t, "")},
+		"choose one":            {PathStyle: true, VirtualHost: true},
+		"is an IP address":      {VirtualHost: true},
+		`"kms" is neither`:      {SSE: "kms"},
+		`key "k" is given`:      {SSE: "AES256", SSEKMSKeyID: "k"},
+		"is not aws:kms":        {SSEKMSKeyID: "k"},
 		"no PEM certificate":    {Endpoint: server.Addr, CAFile: file(t, "")},
 	} {
 		err := put(o)
