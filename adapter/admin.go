@@ -36,6 +36,21 @@ func compact(p *params) error {
 	return p.tenants[0].DB().Compact(p.request.Context())
 }
 
+// cleanTombstones purges also for a tenant that does not exist, since it may just have been deleted.
+func (s *Server) cleanTombstones(p *params) error {
+	if err := compact(p); err != nil {
+		return err
+	}
+	return s.purge(p.request.Context())
+}
+
+func (s *Server) purge(ctx context.Context) error {
+	if s.opts.Purge == nil {
+		return nil
+	}
+	return s.opts.Purge(ctx)
+}
+
 func (s *Server) deleteSeries(p *params) error {
 	p.requireSelectors()
 	start, end := p.span()
@@ -65,5 +80,5 @@ func (s *Server) deleteTenant(p *params) error {
 		return err
 	}
 	level.Info(s.logger(p.request)).Log("msg", "Deleted a tenant")
-	return nil
+	return s.purge(ctx)
 }

@@ -65,7 +65,7 @@ func (s *Server) routes() []route {
 
 		admin("/api/v1/admin/compact", compact, s.reading),
 		admin("/api/v1/admin/tsdb/delete_series", s.deleteSeries, s.reading),
-		admin("/api/v1/admin/tsdb/clean_tombstones", compact, s.reading),
+		admin("/api/v1/admin/tsdb/clean_tombstones", s.cleanTombstones, s.reading),
 		admin("/api/v1/admin/tenant/delete", s.deleteTenant, unopened),
 
 		open("/-/healthy", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "redband is healthy.") }),

@@ -32,6 +32,8 @@ type Options struct {
 	WebConfigFile string
 	// EnableAdmin opens /api/v1/admin/ and /debug/pprof/.
 	EnableAdmin bool
+	// Purge removes what has been deleted from files that the store does not know of. It may be nil.
+	Purge func(context.Context) error
 	// CORSOrigin matches the origins whose pages may read the API. The default is any.
 	CORSOrigin *regexp.Regexp
 	// ExternalURL is where users reach the server, if that is through a proxy.

@@ -22,6 +22,8 @@ type database struct {
 	dirGiven bool
 	// nameGiven says that the user has chosen the namespace.
 	nameGiven bool
+	// running is the embedded Redis, once start has run one.
+	running *embedded.Server
 }
 
 func (d *database) addFlags(cmd *kingpin.CmdClause) {
@@ -71,12 +73,19 @@ func (d *database) start(ctx context.Context, logger log.Logger) (stop func() er
 	if d.store.Cold.DefaultURL, err = embeddedColdURL(d.embedded.Dir); err != nil {
 		return nil, err
 	}
-	server, err := embedded.Start(ctx, d.embedded)
-	if err != nil {
+	if d.running, err = embedded.Start(ctx, d.embedded); err != nil {
 		return nil, err
 	}
-	d.store.Redis.URL, d.store.Exclusive = server.URL(), true
-	return server.Close, nil
+	d.store.Redis.URL, d.store.Exclusive = d.running.URL(), true
+	return d.running.Close, nil
+}
+
+// purge removes deleted data from the files of the embedded Redis. Those of an outside one are its operator's.
+func (d *database) purge(ctx context.Context) error {
+	if d.running == nil {
+		return nil
+	}
+	return d.running.Purge(ctx)
 }
 
 // borrow is like start, but shares the embedded Redis of a redband that is running.

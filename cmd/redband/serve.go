@@ -58,7 +58,7 @@ func (s *service) run(ctx context.Context) (err error) {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), versioncollector.NewCollector("redband"))
 	s.web.Registry, s.store.Registerer, s.embedded.Registerer, s.query.Registerer = registry, registry, registry, registry
 	s.web.Logger, s.query.Logger = s.logger, s.logger
-	s.web.Page, s.web.Lookback = page.Handler(), s.query.Lookback
+	s.web.Page, s.web.Lookback, s.web.Purge = page.Handler(), s.query.Lookback, s.purge
 	s.enableFeatures()
 
 	// What can be refused is refused before anything is started or created.
