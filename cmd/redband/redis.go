@@ -22,6 +22,8 @@ type database struct {
 	dirGiven bool
 	// nameGiven says that the user has chosen the namespace.
 	nameGiven bool
+	// running is the embedded Redis, once start has run one.
+	running *embedded.Server
 }
 
 func (d *database) addFlags(cmd *kingpin.CmdClause) {
@@ -40,6 +42,8 @@ func (d *database) addFlags(cmd *kingpin.CmdClause) {
 		PlaceHolder("FILE").StringVar(&redis.CertFile)
 	cmd.Flag("redis.tls.key-file", "Key of the client certificate.").
 		PlaceHolder("FILE").StringVar(&redis.KeyFile)
+	cmd.Flag("redis.tls.server-name", "Host that the certificates of Redis and Sentinel name, if nodes are reached by IP address or by another name.").
+		PlaceHolder("HOST").StringVar(&redis.ServerName)
 	cmd.Flag("redis.namespace", "Part of every key's name, so that several databases can share a Redis.").
 		Default(store.DefaultNamespace).IsSetByUser(&d.nameGiven).StringVar(&d.store.Namespace)
 	bindDuration(cmd.Flag("redis.timeout", "Time that Redis has to answer."), &redis.Timeout, store.DefaultRedisTimeout)
@@ -63,18 +67,25 @@ func (d *database) start(ctx context.Context, logger log.Logger) (stop func() er
 		}
 		return func() error { return nil }, nil
 	}
-	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.WaitReplicas > 0 {
+	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.ServerName != "" || r.WaitReplicas > 0 {
 		return nil, errors.New("--redis.password-file, --redis.tls.* and --redis.wait-replicas are for an outside Redis, but there is no --redis.url")
 	}
 	if d.store.Cold.DefaultURL, err = embeddedColdURL(d.embedded.Dir); err != nil {
 		return nil, err
 	}
-	server, err := embedded.Start(ctx, d.embedded)
-	if err != nil {
+	if d.running, err = embedded.Start(ctx, d.embedded); err != nil {
 		return nil, err
 	}
-	d.store.Redis.URL, d.store.Exclusive = server.URL(), true
-	return server.Close, nil
+	d.store.Redis.URL, d.store.Exclusive = d.running.URL(), true
+	return d.running.Close, nil
+}
+
+// purge removes deleted data from the files of the embedded Redis. Those of an outside one are its operator's.
+func (d *database) purge(ctx context.Context) error {
+	if d.running == nil {
+		return nil
+	}
+	return d.running.Purge(ctx)
 }
 
 // borrow is like start, but shares the embedded Redis of a redband that is running.
