@@ -78,8 +78,8 @@ func TestStartWithAWrongClock(t *testing.T) {
 
 func TestDriftingReplicaKeepsRedisTime(t *testing.T) {
 	var h hosts
-	for drift := range time.Duration(100) {
-		require.Zero(t, h.run(1, 0, drift*time.Second)[0])
+	for drift := time.Duration(0); drift < 2*time.Minute; drift += time.Second {
+		require.Zero(t, h.run(1, 0, drift)[0])
 	}
 }
 
