@@ -121,12 +121,15 @@ func (s *s3) uploadIfAbsent(ctx context.Context, name string, data []byte) error
 	return s.upload(ctx, name, [][]byte{data}, opts)
 }
 
-// create is for a server that obeys If-None-Match.
+// create is for a server that obeyed If-None-Match when it was probed.
 func (s *s3) create(ctx context.Context, name string, data []byte) error {
 	unsure := false // An upload may have succeeded without our hearing of it.
-	return s.retry(ctx, func() error {
+	rejected := false
+	err := s.retry(ctx, func() error {
 		err := s.uploadIfAbsent(ctx, name, data)
-		if !exists(err) {
+		if rejected = unsupported(err); rejected {
+			return nil
+		} else if !exists(err) {
 			unsure = true
 			return err
 		}
@@ -138,4 +141,8 @@ func (s *s3) create(ctx context.Context, name string, data []byte) error {
 		}
 		return ErrExists
 	})
+	if rejected {
+		return createByBallot(ctx, s, name, data)
+	}
+	return err
 }
