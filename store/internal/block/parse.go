@@ -151,15 +151,11 @@ func (h *header) parseSection(data []byte) (*section, error) {
 	return s, r.Close()
 }
 
-// inTail returns a part if it came with the header, and else nil.
-func (h *header) inTail(p part) ([]byte, error) {
+// inTail returns a part if it came with the header and is whole, and else nil.
+func (h *header) inTail(p part) []byte {
 	offset := p.offset - (h.ref.Index.Size - int64(len(h.tail)))
-	if offset < 0 {
-		return nil, nil
+	if offset < 0 || wire.Checksum(h.tail[offset:][:p.size]) != p.checksum {
+		return nil
 	}
-	data := h.tail[offset:][:p.size]
-	if err := wire.Check(data, p.checksum); err != nil {
-		return nil, h.ref.Corrupt(err)
-	}
-	return data, nil
+	return h.tail[offset:][:p.size]
 }

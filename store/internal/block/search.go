@@ -73,16 +73,14 @@ func each[T blob.Sized](ctx context.Context, s *search, headers []*header, parts
 			cached  = make([]blob.Sized, len(batch))
 			data    = make([][]byte, len(batch))
 			missing []blob.Range
-			err     error
 		)
 		for i, w := range batch {
 			h := headers[w.block]
 			if cached[i] = h.ref.Source.Cache().Get(h.ref.key(w.part)); cached[i] != nil {
 				continue
 			}
-			if data[i], err = h.inTail(w.part); err != nil {
-				return err
-			} else if data[i] == nil {
+			// A part that came damaged is fetched again, since a repair may have put it back.
+			if data[i] = h.inTail(w.part); data[i] == nil {
 				missing = append(missing, h.ref.at(w.part))
 			}
 		}
