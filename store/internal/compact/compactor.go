@@ -59,6 +59,7 @@ type lane struct {
 	busy   *semaphore.Weighted // Held while this replica has, or seeks, the lease.
 	urgent atomic.Bool         // The log should be flushed now.
 	watch  logWatch
+	leased sync.Map // The names of the leases that this replica has had.
 	coldLane
 }
 
@@ -70,7 +71,7 @@ func New(set *partition.Set, cfg Config) *Compactor {
 	c := &Compactor{cfg: cfg, set: set, wake: make(chan struct{}, 1)}
 	for _, p := range set.All() {
 		c.lanes = append(c.lanes, &lane{p: p, busy: semaphore.NewWeighted(1), coldLane: coldLane{
-			moving: semaphore.NewWeighted(1), damaged: map[[2]int64]time.Time{}, garbage: map[string]garbage{},
+			moving: semaphore.NewWeighted(1), damaged: map[[3]int64]time.Time{}, garbage: map[string]garbage{},
 		}})
 	}
 	return c
@@ -126,7 +127,7 @@ func (c *Compactor) StartDue(ctx context.Context, jobs *sync.WaitGroup) error {
 		}
 		jobs.Go(func() {
 			defer l.busy.Release(1)
-			err := c.takeTurn(ctx, l, false, func(t *turn) error { return t.maintain(ctx, flush) })
+			err := c.takeTurn(ctx, l, false, func(t *turn) error { return t.damage.or(t.maintain(ctx, flush)) })
 			if err != nil && ctx.Err() == nil {
 				level.Error(c.cfg.Logger).Log("msg", "compaction failed", "partition", p.Keys(), "err", err)
 				_ = fault.Pause(ctx, failurePause)
@@ -158,30 +159,33 @@ func (c *Compactor) Backlog(inRedis *manifest.Manifest) (bytes int64, overdue ti
 
 // Compact does everything that can be done.
 func (c *Compactor) Compact(ctx context.Context) error {
-	return c.everywhere(ctx, func(ctx context.Context, l *lane) error {
-		maintain := func() error { return c.forceTurn(ctx, l, func(t *turn) error { return t.maintain(ctx, true) }) }
+	return c.everywhere(ctx, func(ctx context.Context, l *lane, met *damage) error {
+		maintain := func() error {
+			return met.note(c.forceTurn(ctx, l, func(t *turn) error { return t.damage.or(t.maintain(ctx, true)) }))
+		}
 		if err := maintain(); err != nil {
 			return err
 		}
 		return c.forceMove(ctx, l, func(mv *mover) error {
 			// The tiers take turns: what has left makes way for more, and lets floors rise.
 			for more := true; more; {
-				if err := mv.moveAll(ctx); err != nil {
+				if err := met.note(mv.moveAll(ctx)); err != nil {
 					return err
 				}
+				stuck := mv.m.Leaving()
 				if err := maintain(); err != nil {
 					return err
 				}
-				more = slices.ContainsFunc(l.p.Manifest().Leaving(), func(s manifest.Segment) bool { return s.Kind == manifest.Settled })
+				more = slices.ContainsFunc(l.p.Manifest().Leaving(), func(s manifest.Segment) bool { return s.Kind == manifest.Settled && !slices.Contains(stuck, s) })
 			}
-			if err := mv.moveAll(ctx); err != nil {
+			if err := met.note(mv.moveAll(ctx)); err != nil {
 				return err
 			}
 			if cold := mv.m.Cold; cold != nil && cold.Vacated {
 				if err := maintain(); err != nil {
 					return err
 				}
-				if err := mv.moveAll(ctx); err != nil {
+				if err := met.note(mv.moveAll(ctx)); err != nil {
 					return err
 				}
 			}
@@ -192,13 +196,13 @@ func (c *Compactor) Compact(ctx context.Context) error {
 
 // Delete removes the data in [from, to) of the series that satisfy any set of matchers.
 func (c *Compactor) Delete(ctx context.Context, from, to int64, sets [][]*labels.Matcher) error {
-	return c.everywhere(ctx, func(ctx context.Context, l *lane) error {
+	return c.everywhere(ctx, func(ctx context.Context, l *lane, met *damage) error {
 		reachesCold := false
 		err := c.forceTurn(ctx, l, func(t *turn) error {
-			if err := t.drain(ctx); err != nil || from >= to {
+			if err := met.note(t.drain(ctx)); err != nil || from >= to {
 				return err
 			}
-			reachesCold = t.next.Cold != nil && from < t.next.Cold.Until
+			reachesCold, t.damage = t.next.Cold != nil && from < t.next.Cold.Until, met
 			doomed := map[uint32]bool{}
 			t.p.Peek(func(v partition.View) {
 				for _, s := range v.Catalog.Match(sets...) {
@@ -208,10 +212,12 @@ func (c *Compactor) Delete(ctx context.Context, from, to int64, sets [][]*labels
 			if len(doomed) == 0 {
 				return nil
 			}
-			if err := t.commit(ctx, t.editor.Delete(ctx, doomed, from, to)); err != nil {
+			if err := t.delete(ctx, doomed, from, to); err != nil {
 				return err
 			}
-			return t.removeUnused(ctx, false)
+			t.damage = new(damage) // Names that stay in the catalogue do not fail a deletion.
+			_, err := t.try(ctx, func() error { return t.removeUnused(ctx, false) })
+			return err
 		})
 		if err != nil || !reachesCold {
 			return err
@@ -223,12 +229,15 @@ func (c *Compactor) Delete(ctx context.Context, from, to int64, sets [][]*labels
 	})
 }
 
-// everywhere runs a job on every partition.
-func (c *Compactor) everywhere(ctx context.Context, job func(context.Context, *lane) error) error {
+// everywhere runs a job on every partition. Damage in one does not stop the others.
+func (c *Compactor) everywhere(ctx context.Context, job func(context.Context, *lane, *damage) error) error {
 	if err := c.followSettings(ctx); err != nil {
 		return err
 	}
-	return c.set.Each(ctx, func(ctx context.Context, p *partition.Partition) error { return job(ctx, c.lanes[p.Number()]) })
+	var met damage
+	return met.or(c.set.Each(ctx, func(ctx context.Context, p *partition.Partition) error {
+		return met.note(job(ctx, c.lanes[p.Number()], &met))
+	}))
 }
 
 // logWatch remembers when this replica first saw a log's entries.

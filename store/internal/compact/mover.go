@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -23,6 +22,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/policy"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
+	"github.com/redband-tsdb/redband/store/internal/segment"
 )
 
 const (
@@ -37,15 +37,10 @@ type coldLane struct {
 	moving  *semaphore.Weighted // Held while this replica has, or seeks, the lease. It guards the rest.
 	retry   time.Time
 	pause   time.Duration
-	damaged map[[2]int64]time.Time // By the range of the move.
+	damaged map[[3]int64]time.Time // By moveKey.
+	seen    int64                  // The revision when this replica last moved. A repair changes it.
 	sweep   time.Time              // When to look for garbage, on the database's clock.
 	garbage map[string]garbage
-}
-
-// undamaged returns the moves that have not met damage since a time.
-func (l *coldLane) undamaged(moves []plan.Move, since time.Time) []plan.Move {
-	maps.DeleteFunc(l.damaged, func(_ [2]int64, met time.Time) bool { return met.Before(since) })
-	return slices.DeleteFunc(moves, func(m plan.Move) bool { return !l.damaged[[2]int64{m.From, m.To}].IsZero() })
 }
 
 // mover is one replica's time with a partition's lease on the cold tier. That is
@@ -78,7 +73,11 @@ func (c *Compactor) startMoves(ctx context.Context, l *lane, jobs *sync.WaitGrou
 	if l.p.Doubted() {
 		l.sweep = time.Time{}
 	}
-	if time.Now().Before(l.retry) || c.set.Now().Before(l.sweep) && len(l.undamaged(c.coldSchedule(l, false).Moves(l.p.Manifest()), time.Now().Add(-damagePause))) == 0 {
+	if revision := l.p.Manifest().Revision(); revision != l.seen {
+		l.seen, l.retry = revision, time.Time{}
+		clear(l.damaged)
+	}
+	if time.Now().Before(l.retry) || c.set.Now().Before(l.sweep) && len(l.due(c.coldSchedule(l, false), l.p.Manifest(), time.Now().Add(-damagePause))) == 0 {
 		l.moving.Release(1)
 		return
 	}
@@ -130,7 +129,7 @@ func (c *Compactor) forceMove(ctx context.Context, l *lane, job func(*mover) err
 // takeMove runs a job under the lease. The caller holds moving. Unless forced, it
 // does nothing if another replica has the lease.
 func (c *Compactor) takeMove(ctx context.Context, l *lane, force bool, job func(*mover) error) error {
-	lease, err := l.p.TakeLease(ctx, redisdb.Move, force)
+	lease, err := c.takeLease(ctx, l, redisdb.Move, force)
 	if lease == nil {
 		return err
 	}
@@ -139,6 +138,7 @@ func (c *Compactor) takeMove(ctx context.Context, l *lane, force bool, job func(
 	if err = mv.catchUp(ctx); err == nil {
 		l.p.CaughtUp()
 		err = job(mv)
+		l.seen = mv.m.Revision()
 	}
 	if err != nil && ctx.Err() == nil {
 		c.cfg.Metrics.MoveFailures.Inc()
@@ -164,7 +164,7 @@ func (mv *mover) catchUp(ctx context.Context) error {
 		return err
 	}
 	switch saved, err := mv.tier.Revision(ctx, mv.p.Number()); {
-	case saved < mv.m.Revision() && (err == nil || fault.Damaged(err)):
+	case saved < mv.m.Revision() && (err == nil || fault.Damaged(err) && mv.knowsAll(ctx)):
 		return mv.renew(ctx)
 	case err != nil:
 		return err
@@ -179,6 +179,13 @@ func (mv *mover) catchUp(ctx context.Context) error {
 		return mv.adopt(ctx, m, nil)
 	}
 	return nil
+}
+
+// knowsAll reports whether the manifest names every object that is not known to be
+// garbage. If not, Redis may be behind a copy that is lost, and only a repair can tell.
+func (mv *mover) knowsAll(ctx context.Context) bool {
+	strays, err := mv.tier.Strays(ctx, mv.p.Number(), mv.m)
+	return err == nil && !slices.ContainsFunc(strays, func(name string) bool { return mv.garbage[name].since.IsZero() })
 }
 
 // repairMarker reports whether it has written the marker, which it does if the place
@@ -213,7 +220,7 @@ func (mv *mover) overtaken() error {
 
 // moveAll does what is due. A damaged block holds up only the moves that need it.
 func (mv *mover) moveAll(ctx context.Context) error {
-	var damage error
+	var met damage
 	schedule, since := mv.c.coldSchedule(mv.lane, mv.force), time.Now()
 	if !mv.force {
 		since = since.Add(-damagePause)
@@ -225,10 +232,16 @@ func (mv *mover) moveAll(ctx context.Context) error {
 		if progress = false; !mv.force {
 			schedule = mv.c.coldSchedule(mv.lane, false)
 		}
-		for _, job := range mv.undamaged(schedule.Moves(mv.m), since) {
+		for _, job := range mv.due(schedule, mv.m, since) {
 			err := mv.do(ctx, schedule, job, nil)
+			if fault.Damaged(err) && len(job.Segments) > 0 && len(job.Blocks) > 0 {
+				// Late samples need not wait in Redis for a block: they can lie over it.
+				_ = met.note(err)
+				err = mv.do(ctx, schedule, plan.Move{From: job.From, To: job.To, Segments: job.Segments, Late: true}, nil)
+			}
 			if fault.Damaged(err) {
-				damage, mv.damaged[[2]int64{job.From, job.To}] = errors.Join(damage, err), time.Now()
+				_ = met.note(err)
+				mv.damaged[moveKey(job)], progress = time.Now(), true
 				continue
 			} else if err != nil {
 				return err
@@ -238,7 +251,7 @@ func (mv *mover) moveAll(ctx context.Context) error {
 			}
 		}
 	}
-	return damage
+	return met.or(nil)
 }
 
 func (mv *mover) do(ctx context.Context, schedule plan.Schedule, job plan.Move, d *move.Deletion) error {
@@ -314,24 +327,35 @@ func (mv *mover) adopt(ctx context.Context, saved *manifest.Manifest, moved []ma
 	})
 }
 
-// delete removes data from every block that holds some of it.
+// delete removes data from every block that holds some of it. It fails only for
+// damage that may hide some, and after it has removed the rest.
 func (mv *mover) delete(ctx context.Context, d move.Deletion) error {
-	if err := mv.moveAll(ctx); err != nil && (!fault.Damaged(err) || len(mv.m.Leaving()) > 0) {
+	var met damage
+	if err := mv.moveAll(ctx); fault.Damaged(err) {
+		if mv.mayBeLeaving(ctx, d) {
+			_ = met.note(err)
+		}
+	} else if err != nil {
 		return err
 	}
-	var holding []manifest.Block
-	err := block.Select(ctx, mv.p.Blocks(mv.m, d.From, d.To), d.From, d.To, d.Sets, func(r block.Ref, _ *block.Group, _ []catalog.Series) {
-		if len(holding) == 0 || holding[len(holding)-1].Index != r.Index {
-			holding = append(holding, *r.Block)
+	for _, ref := range mv.p.Blocks(mv.m, d.From, d.To) {
+		holds := false
+		err := mv.explain(ctx, block.Select(ctx, []block.Ref{ref}, d.From, d.To, d.Sets, func(block.Ref, *block.Group, []catalog.Series) { holds = true }))
+		if err == nil && holds {
+			err = mv.do(ctx, mv.c.schedule(true), plan.Rewrite(*ref.Block), &d)
 		}
-	})
-	if err != nil {
-		return mv.explain(ctx, err)
-	}
-	for _, b := range holding {
-		if err := mv.do(ctx, mv.c.schedule(true), plan.Rewrite(b), &d); err != nil {
+		if err := met.note(err); err != nil {
 			return err
 		}
 	}
-	return mv.collect(ctx)
+	return met.or(mv.collect(ctx))
+}
+
+// mayBeLeaving reports whether segments that have yet to leave Redis may hold data of a deletion.
+func (mv *mover) mayBeLeaving(ctx context.Context, d move.Deletion) (may bool) {
+	in, err := segment.Opener(mv.p.Open).Scan(ctx, slices.DeleteFunc(slices.Clone(mv.m.Leaving()), func(s manifest.Segment) bool { return !s.Overlaps(d.From, d.To) }))
+	mv.p.Peek(func(v partition.View) {
+		may = err != nil || slices.ContainsFunc(v.Catalog.Match(d.Sets...), func(s catalog.Series) bool { return in.Has(s.ID) })
+	})
+	return may
 }

@@ -28,6 +28,7 @@ type turn struct {
 	metrics   *metrics.Metrics
 	publisher *redisdb.Publisher
 	editor    *rewrite.Editor // Of next.
+	damage    *damage         // What the steps that were left out have met.
 
 	published, next *manifest.Manifest
 	change          redisdb.Change // What next has of the log and the catalogue that published has not.
@@ -40,7 +41,7 @@ func (c *Compactor) takeTurn(ctx context.Context, l *lane, force bool, job func(
 		return err
 	}
 	defer c.cfg.Workers.Release(1)
-	lease, err := l.p.TakeLease(ctx, redisdb.Compaction, force)
+	lease, err := c.takeLease(ctx, l, redisdb.Compaction, force)
 	if lease == nil {
 		return err
 	}
@@ -52,14 +53,14 @@ func (c *Compactor) takeTurn(ctx context.Context, l *lane, force bool, job func(
 		err = l.p.Sync(ctx)
 	}
 	if err == nil {
-		t := &turn{lane: l, schedule: c.schedule(force), metrics: c.cfg.Metrics}
+		t := &turn{lane: l, schedule: c.schedule(force), metrics: c.cfg.Metrics, damage: new(damage)}
 		l.p.Peek(func(v partition.View) {
 			t.publisher, t.published, t.next = lease.Publisher(v.Version), v.Manifest, v.Manifest.Clone()
 		})
 		t.editor = rewrite.New(t.next, t.schedule, t)
 		err = job(t)
 	}
-	if gone := fault.Gone(err); gone != nil {
+	if gone := fault.Gone(err); gone != nil && !fault.Damaged(err) {
 		// Only the lease's holder removes blobs.
 		if err = lease.Check(ctx); err == nil {
 			err = l.p.Missing(gone)
@@ -99,6 +100,11 @@ func (t *turn) Labels(id uint32) []byte { return t.p.Labels(id) }
 
 // maintain does what is due.
 func (t *turn) maintain(ctx context.Context, flush bool) error {
+	if t.schedule.Force {
+		if err := t.mendChunks(ctx); err != nil {
+			return err
+		}
+	}
 	// Samples still in the log must be seen before buckets are closed or expired.
 	if jobs := t.schedule.Jobs(t.next); flush || len(jobs) > 0 && jobs[0].Kind < plan.Merge {
 		if err := t.drain(ctx); err != nil {
@@ -111,10 +117,11 @@ func (t *turn) maintain(ctx context.Context, flush bool) error {
 			if job.Kind != kind {
 				continue
 			}
-			if err := t.do(ctx, job); err != nil {
+			done, err := t.try(ctx, func() error { return t.do(ctx, job) })
+			if err != nil {
 				return err
 			}
-			expired = expired || kind == plan.Expire
+			expired = expired || done && kind == plan.Expire
 		}
 	}
 	cold := t.next.Cold
@@ -123,9 +130,9 @@ func (t *turn) maintain(ctx context.Context, flush bool) error {
 		return err
 	}
 	// In the middle of an import, a few series are not worth a new catalogue.
-	err := t.removeUnused(ctx, !expired && !t.schedule.Force && len(cold.Leaving) > 0)
+	_, err := t.try(ctx, func() error { return t.removeUnused(ctx, !expired && !t.schedule.Force && len(cold.Leaving) > 0) })
 	if vacated {
-		cold.Vacated = false
+		t.next.Cold.Vacated = false
 	}
 	return t.commit(ctx, err)
 }
@@ -154,7 +161,7 @@ func (t *turn) do(ctx context.Context, job plan.Job) error {
 // drain applies the policy in force, and empties the log of what it holds now.
 func (t *turn) drain(ctx context.Context) error {
 	if jobs := t.schedule.Jobs(t.next); len(jobs) > 0 && jobs[0].Kind == plan.ChangeBands {
-		if err := t.commit(ctx, t.editor.ChangeBands(ctx)); err != nil {
+		if _, err := t.try(ctx, func() error { return t.commit(ctx, t.editor.ChangeBands(ctx)) }); err != nil {
 			return err
 		}
 	}
@@ -195,6 +202,7 @@ func (t *turn) flush(ctx context.Context) error {
 			err = t.foldDefinitions(ctx)
 		}
 		if err := t.commit(ctx, err); err != nil {
+			*t.next, t.change = *t.published.Clone(), redisdb.Change{} // A deletion goes on past a damaged log.
 			return err
 		}
 	}

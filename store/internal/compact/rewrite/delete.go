@@ -13,14 +13,14 @@ import (
 
 // Delete removes the data in [from, to) of some series.
 func (e *Editor) Delete(ctx context.Context, doomed map[uint32]bool, from, to int64) error {
-	all, err := e.open(ctx, e.m.Segments)
+	all, err := e.open(ctx, slices.DeleteFunc(slices.Clone(e.m.Segments), func(s manifest.Segment) bool { return !s.Overlaps(from, to) }))
 	if err != nil {
 		return err
 	}
 	var settled []manifest.Segment
 	for _, seg := range all {
 		switch {
-		case !seg.Overlaps(from, to) || !holdsAny(seg.Index, doomed):
+		case !holdsAny(seg.Index, doomed):
 		case seg.Kind == manifest.Settled:
 			settled = append(settled, seg.Segment)
 		default:
