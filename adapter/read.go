@@ -56,6 +56,10 @@ func (s *Server) read(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer slot.release()
+	var skipped skippedDamage
+	if r.URL.Query().Get("skip_damage") == "true" {
+		r = r.WithContext(store.SkipDamage(r.Context(), skipped.add))
+	}
 	var result query.ReadResult
 	err = s.reading(r.Context(), func(v view) (err error) {
 		sent := false
@@ -69,6 +73,7 @@ func (s *Server) read(w http.ResponseWriter, r *http.Request) {
 		return err
 	})
 	if err == nil {
+		skipped.report(w, encoder.begun())
 		err = encoder.finish(result)
 	}
 	switch {

@@ -33,11 +33,16 @@ type ExportOptions struct {
 	FileName string
 }
 
+// ErrIncomplete marks an export that has written all but what is damaged. Its output is worth keeping.
+var ErrIncomplete = errors.New("the export has all that can be read, but lacks what is damaged: `redband repair` lists the series")
+
 type exporter struct {
 	opts   ExportOptions
 	filter feed.Filter
 	con    *console
 	server *client.Client
+	// incomplete is set once damage has been left out.
+	incomplete bool
 }
 
 // Export writes the selected samples in a form that Import reads. Notes and progress go to log.
@@ -61,12 +66,18 @@ func Export(ctx context.Context, opts ExportOptions, out, log io.Writer) (err er
 	if err != nil && ctx.Err() != nil {
 		return errors.New("interrupted, so the export is not complete")
 	}
+	if err == nil && ex.incomplete {
+		return ErrIncomplete
+	}
 	return printable(err)
 }
 
 func (ex *exporter) write(ctx context.Context, out io.Writer) error {
 	families, err := ex.families(ctx)
-	if err != nil {
+	if client.Damaged(err) {
+		ex.incomplete = true
+		ex.con.notef("Left out the descriptions of metrics: %v.", err)
+	} else if err != nil {
 		return err
 	}
 	if err := ex.narrow(ctx); err != nil {
@@ -74,6 +85,7 @@ func (ex *exporter) write(ctx context.Context, out io.Writer) error {
 	}
 	w := textfile.NewWriter(out, cmp.Or(ex.opts.Format, textfile.FormatOf(ex.opts.FileName), FormatPrometheus), families)
 	pager, speed, onScreen := ex.server.Pager(ex.filter), pace{since: time.Now()}, isTerminal(out)
+	pager.SkipDamage()
 	if onScreen {
 		w.Screen = func(s string) string { return visible(s, "") }
 	}
@@ -91,6 +103,10 @@ func (ex *exporter) write(ctx context.Context, out io.Writer) error {
 		return err
 	}
 	ex.con.notef("Exported %s.", count(w.Written, "sample"))
+	for _, d := range pager.Damage {
+		ex.incomplete = true
+		ex.con.notef("Left out data from %s to %s: %s.", formatTime(d.Start), formatTime(d.End), d.Problem)
+	}
 	if pager.RolledUp != nil {
 		ex.con.notef("Warning: %s.", describeRolledUp(*pager.RolledUp))
 	}
@@ -151,5 +167,8 @@ func (ex *exporter) hasData(ctx context.Context, start, end int64) (bool, error)
 	}
 	var names []string
 	_, err := ex.server.Ask(ctx, "/api/v1/labels", params, &names)
+	if client.Damaged(err) {
+		return true, nil
+	}
 	return len(names) > 0, err
 }

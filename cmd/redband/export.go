@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"io"
 	"os"
 	"time"
@@ -22,6 +24,13 @@ func addExport(app *kingpin.Application) (*kingpin.CmdClause, action) {
 	cmd.Flag("format", "prometheus, csv or openmetrics, which has no stale markers or native histograms. Default: by the file's name, else prometheus.").
 		PlaceHolder("FORMAT").EnumVar(&opts.Format, transfer.FormatPrometheus, transfer.FormatOpenMetrics, transfer.FormatCSV)
 	return cmd, func(ctx context.Context, _ log.Logger) error {
-		return transfer.WriteWhole(opts.FileName, func(out io.Writer) error { return transfer.Export(ctx, opts, out, os.Stderr) })
+		var incomplete error
+		err := transfer.WriteWhole(opts.FileName, func(out io.Writer) (err error) {
+			if err = transfer.Export(ctx, opts, out, os.Stderr); errors.Is(err, transfer.ErrIncomplete) {
+				incomplete, err = err, nil
+			}
+			return err
+		})
+		return cmp.Or(err, incomplete)
 	}
 }

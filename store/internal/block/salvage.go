@@ -8,7 +8,10 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/prometheus/prometheus/model/labels"
+
 	"github.com/redband-tsdb/redband/store/internal/blob"
+	"github.com/redband-tsdb/redband/store/internal/catalog"
 	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/wire"
@@ -18,17 +21,48 @@ import (
 // so it does without them. The series of a damaged group are in no segment, and their
 // label sets are nil. Without the header nothing is left.
 func (r Ref) Salvage(ctx context.Context) (Contents, error) {
-	index, err := r.whole(ctx, r.Index)
-	if fault.Gone(err) != nil {
-		return Contents{}, nil
-	} else if err != nil {
+	h, err := r.headerOfAll(ctx)
+	if h == nil {
 		return Contents{}, err
 	}
-	h, err := parseHeader(r, index)
-	if err != nil {
-		return Contents{}, nil
-	}
 	return h.contents()
+}
+
+// SelectWhole is Select for an index that is damaged: it looks through the groups that
+// are whole, and reports whether that is all of them.
+func (r Ref) SelectWhole(ctx context.Context, sets [][]*labels.Matcher, fn func(Ref, *Group, []catalog.Series)) (all bool, _ error) {
+	h, err := r.headerOfAll(ctx)
+	if h == nil {
+		return false, err
+	}
+	all = true
+	for _, p := range h.groups {
+		data := h.inTail(p.part)
+		if data == nil {
+			all = false
+			continue
+		}
+		g, err := h.parseGroup(data)
+		if err != nil {
+			return false, r.Corrupt(err)
+		}
+		if series := g.Catalog.Match(sets...); len(series) > 0 {
+			fn(r, g, series)
+		}
+	}
+	return all, nil
+}
+
+// headerOfAll returns a header whose tail is all of the index, or nil if it is lost.
+func (r Ref) headerOfAll(ctx context.Context) (*header, error) {
+	index, err := r.whole(ctx, r.Index)
+	if fault.Gone(err) != nil {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	h, _ := parseHeader(r, index)
+	return h, nil
 }
 
 // These are far above what a header, and the list of a block's objects, come to.

@@ -47,7 +47,7 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 	for _, m := range members {
 		bySet[string(m.set)] = m
 	}
-	err := block.Select(ctx, refs, from, to, s.pick.sets, func(ref block.Ref, group *block.Group, series []catalog.Series) {
+	err := s.selectCold(ctx, refs, from, to, s.pick.sets, func(ref block.Ref, group *block.Group, series []catalog.Series) {
 		src, late := captureOf(captures, ref.Partition), ref.Late()
 		first, end := src.manifest.History.Current().Widen(manifest.Hull(ref.Totals))
 		var standIn *standIns

@@ -25,10 +25,11 @@ func (r *Reader) decode(ctx context.Context, dst *codec.Chunk, h hit) error {
 	r.cold = r.cold || where.Source.Cold()
 	page := r.lookup(where)
 	if page == nil {
-		if err := r.fetchAhead(ctx, h); err != nil {
+		var err error
+		if page, err = r.fetch(ctx, h); page == nil || err != nil {
+			dst.Reset()
 			return err
 		}
-		page = r.held[where.Key()]
 	}
 	return ref.Decode(dst, page, h.at.Slot, r.fields)
 }

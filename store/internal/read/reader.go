@@ -26,6 +26,7 @@ type Reader struct {
 	// value is a series that has left the database.
 	renewed map[*member]*member
 	held    map[blob.Key]*codec.Page // The last fetch, whatever the cache keeps of it.
+	skipped map[blob.Key]bool        // Damaged pages. Nil until damage is skipped.
 
 	// The series being read.
 	index   int

@@ -199,7 +199,7 @@ func (s *Selection) tryOpen(ctx context.Context, captures []capture) ([]*member,
 			members = append(members, s.admit(c, m))
 		}
 	}
-	if err := segment.LoadIndexes(ctx, s.db.cache, segments); err != nil {
+	if err := s.loadIndexes(ctx, segments); err != nil {
 		return nil, err
 	}
 	return s.openCold(ctx, captures, members)

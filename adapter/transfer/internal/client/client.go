@@ -134,7 +134,7 @@ func (c *Client) do(ctx context.Context, method string, u *url.URL, header http.
 		// A server that has never answered is not restarting: the address is wrong.
 		wait, retry := backoff, c.answered.Load()
 		if status, ok := errors.AsType[*StatusError](err); ok {
-			retry = status.Code >= 500 && status.Code != http.StatusNotImplemented || status.Code == http.StatusTooManyRequests
+			retry = status.Code >= 500 && status.Code != http.StatusNotImplemented && !Damaged(err) || status.Code == http.StatusTooManyRequests
 			wait = max(wait, retryAfter(status.header))
 		}
 		first := deadline.IsZero()

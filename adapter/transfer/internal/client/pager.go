@@ -43,6 +43,8 @@ var speaksOfLimit = regexp.MustCompile(`(?i)limit|too (many|large|big)|exceed`)
 type Pager struct {
 	// RolledUp is the stretch, if any, for which a redband had only bands left.
 	RolledUp *Span
+	// Damage is what was left out after SkipDamage.
+	Damage []Damage
 
 	client   *Client
 	endpoint *url.URL
@@ -105,6 +107,7 @@ func (p *Pager) Read(ctx context.Context, from int64, visit func(*feed.Series, f
 			return err
 		}
 		p.noteRolledUp(pg.rolledUp)
+		p.noteDamage(pg)
 		if blind = pg.points == 0; !blind {
 			first = min(first, start)
 		}

@@ -47,6 +47,7 @@ type page struct {
 
 	points   int64
 	rolledUp *Span
+	damaged  []string // The values of damagedHeader.
 	builder  labels.ScratchBuilder
 }
 
@@ -83,6 +84,7 @@ func (c *Client) read(ctx context.Context, endpoint *url.URL, p *page) error {
 	} else {
 		err = p.readSamples(resp.Body)
 	}
+	p.damaged = slices.Concat(resp.Header.Values(damagedHeader), resp.Trailer.Values(damagedHeader))
 	var span Span
 	if _, scanErr := fmt.Sscan(cmp.Or(resp.Trailer.Get(rolledUpHeader), resp.Header.Get(rolledUpHeader)), &span.Start, &span.End); scanErr == nil && span.Start <= p.end && span.End >= p.start {
 		p.rolledUp = &Span{max(span.Start, p.start), min(span.End, p.end)}
