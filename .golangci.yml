@@ -48,6 +48,9 @@ linters:
           files: ["${base-path}/store/**", "!${base-path}/store/internal/redisdb/**", "!$test"]
           deny:
             - { pkg: github.com/redis/go-redis, desc: only redisdb speaks to Redis }
+        below-repair:
+          files: ["${base-path}/store/internal/**", "!${base-path}/store/internal/repair/**", "!$test"]
+          deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/repair, desc: imports run one way }]
         below-ingest:
           files: ["${base-path}/store/internal/{read,compact,archive,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,chunk,codec,labelset,wire,fault,metrics}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/ingest, desc: imports run one way }]

@@ -1,0 +1,41 @@
+package store
+
+import (
+	"context"
+
+	"github.com/redband-tsdb/redband/store/internal/repair"
+)
+
+type (
+	// Finding is one damaged object or Redis value, what Repair does about it, and what that costs.
+	Finding = repair.Finding
+	// Loss is data that Repair drops.
+	Loss = repair.Loss
+)
+
+// NoRemedy is the Remedy of a Finding that Repair cannot mend.
+const NoRemedy = repair.Restore
+
+// RepairOptions say how to repair.
+type RepairOptions struct {
+	// Without Confirm, nothing is changed.
+	Confirm bool
+	// Backup, if set, is a backup file, or the URL or folder of a copy of the cold store.
+	Backup string
+}
+
+// Repair checks every checksum in both tiers, and returns the damage. With Confirm it
+// takes what it can from the backup, derives again what it can, and drops the rest.
+// It can run beside replicas that serve. With an error it returns what it got through,
+// and can be run again.
+func (db *DB) Repair(ctx context.Context, opts RepairOptions) ([]Finding, error) {
+	backups, done, err := repair.OpenBackup(ctx, db.cold, opts.Backup, db.opts.Namespace)
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	return repair.Job{
+		Set: db.set, Compactor: db.compactor, Backups: backups, Confirm: opts.Confirm,
+		Metadata: db.ingester.CheckMetadata(ctx), Terms: db.ingester.CheckTerms(ctx),
+	}.Run(ctx)
+}
