@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
@@ -15,6 +17,7 @@ import (
 
 	"github.com/redband-tsdb/redband/adapter/internal/apijson"
 	"github.com/redband-tsdb/redband/adapter/tenant"
+	"github.com/redband-tsdb/redband/store"
 )
 
 // maxAnnotations is how many warnings, and how many infos, Prometheus shows.
@@ -83,10 +86,14 @@ func (s *Server) call(w http.ResponseWriter, r *http.Request, serve endpoint, en
 		return err
 	}
 	defer slot.release()
-	var a answer
-	err = enter(r.Context(), func(v view) (err error) {
+	var (
+		a    answer
+		loss atomic.Pointer[error]
+	)
+	ctx := store.WithWarnings(r.Context(), func(warning error) { loss.Store(&warning) })
+	err = enter(ctx, func(v view) (err error) {
 		p.view = v
-		a, err = serve(r.Context(), p)
+		a, err = serve(ctx, p)
 		return err
 	})
 	if err != nil {
@@ -100,6 +107,9 @@ func (s *Server) call(w http.ResponseWriter, r *http.Request, serve endpoint, en
 		return nil
 	}
 	warnings, infos := a.notes.AsStrings(p.text("query"), maxAnnotations, maxAnnotations)
+	if warning := loss.Load(); warning != nil {
+		warnings = slices.Insert(warnings, 0, (*warning).Error())
+	}
 	respond(w, r, http.StatusOK, func(e *apijson.Encoder) {
 		e.Raw(`{"status":"success","data":`)
 		a.data(e)

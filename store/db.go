@@ -15,6 +15,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/cold"
 	"github.com/redband-tsdb/redband/store/internal/compact"
 	"github.com/redband-tsdb/redband/store/internal/ingest"
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/metrics"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/policy"
@@ -42,6 +43,7 @@ type host struct {
 	metrics *metrics.Metrics
 	cache   *blob.Cache
 	cold    *cold.Client
+	keeper  *keeper.Keeper // Nil until keep.
 	// A slow cold store must not keep the log from being flushed.
 	workers, movers *semaphore.Weighted
 	// collector is set once it is registered.
@@ -84,6 +86,9 @@ func (h *host) close() error {
 	if h.collector != nil {
 		h.opts.Registerer.Unregister(h.collector)
 	}
+	if h.keeper != nil {
+		h.keeper.Close()
+	}
 	return h.redis.Close()
 }
 
@@ -96,7 +101,10 @@ func Open(ctx context.Context, opts Options) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{host: h}
-	if err = h.await(ctx, func() error { return db.open(ctx, true) }); err == nil && opts.serving() {
+	if err = h.await(ctx, func() error { return h.keepOne(ctx) }); err == nil {
+		err = h.await(ctx, func() error { return db.open(ctx, true) })
+	}
+	if err == nil && opts.serving() {
 		err = h.register(db)
 	}
 	if err != nil {
@@ -108,29 +116,36 @@ func Open(ctx context.Context, opts Options) (*DB, error) {
 
 func (db *DB) open(ctx context.Context, create bool) error {
 	o, ns := db.opts, db.redis.Namespace(db.opts.Namespace)
-	cfg := partition.Config{Exclusive: o.Exclusive, Now: o.Now, Cache: db.cache, Metrics: db.metrics, Logger: o.Logger}
-	serving, partitions := o.serving(), o.partitions(db.redis)
-	if db.among != nil {
+	cfg := db.setConfig()
+	serving, partitions, changing := o.serving(), o.partitions(db.redis), o.serving() && !o.Cold.ReadOnly
+	if cfg.Guard, cfg.Tenant = db.keeper, db.among != nil; cfg.Tenant {
 		partitions = db.among.partitions()
-	} else if serving {
-		cfg.Lost = func() {
-			db.ingester.ForgetMetadata()
-			db.compactor.Recheck()
-		}
 	}
 	settings, err := partition.ReadSettings(ctx, ns, partitions)
-	if create = create && serving && errors.Is(err, ErrNoDatabase); create {
+	if errors.Is(err, ErrNoDatabase) {
+		// If Redis has lost it, it must not be taken for deleted, nor be made anew.
+		if err := db.keeper.Confirm(ctx); err != nil {
+			return err
+		}
+		if create && serving && !changing && cfg.Tenant {
+			return cold.ErrReadOnly
+		}
+	}
+	if create = create && changing && errors.Is(err, ErrNoDatabase); create {
 		settings = policy.Settings{Partitions: partitions, Policy: db.newPolicy()}
 		err = settings.Policy.Validate()
 	}
-	if err == nil && serving {
+	if err == nil && changing {
 		err = partition.Upgrade(ctx, ns)
 	}
 	if err == nil {
-		cfg.Cold, err = db.cold.Attach(ctx, ns, cold.Use{Serve: serving, New: create, Tenant: db.among != nil, Settings: settings})
+		cfg.Cold, err = db.cold.Attach(ctx, ns, cold.Use{Serve: changing, New: create, Tenant: cfg.Tenant, Settings: settings})
 	}
 	if err == nil && create {
 		settings, err = partition.Create(ctx, ns, settings)
+	}
+	if err == nil {
+		cfg.Book, err = db.openBook(ctx, ns, settings, cfg.Cold)
 	}
 	if err != nil {
 		return err
@@ -141,10 +156,7 @@ func (db *DB) open(ctx context.Context, create bool) error {
 	db.written = make(chan struct{}, 1)
 	db.set = partition.NewSet(ns, settings, cfg)
 	db.selector = read.New(db.set, db.cache, o.HA.ReplicaLabel)
-	db.compactor = compact.New(db.set, compact.Config{
-		Grace: o.BackfillGrace, ExemplarRetention: o.ExemplarRetention, MaxLogBytes: o.Limits.MaxLogBytes,
-		ColdAfter: o.Cold.After, Workers: db.workers, Movers: db.movers, Metrics: db.metrics, Logger: o.Logger,
-	})
+	db.compactor = db.newCompactor(db.set, db.workers, db.movers)
 	db.ingester = ingest.New(db.set, o.Limits, o.HA, o.Redis.Timeout, db.compactor.Hurry, db.metrics, o.Logger)
 	if !serving {
 		return nil // Verify must be able to open a damaged database.
@@ -166,15 +178,30 @@ func (db *DB) open(ctx context.Context, create bool) error {
 	return nil
 }
 
+func (h *host) setConfig() partition.Config {
+	return partition.Config{Exclusive: h.opts.Exclusive, Now: h.opts.Now, Cache: h.cache, Metrics: h.metrics, Logger: h.opts.Logger}
+}
+
+func (h *host) newCompactor(set *partition.Set, workers, movers *semaphore.Weighted) *compact.Compactor {
+	o := h.opts
+	return compact.New(set, compact.Config{
+		Grace: o.BackfillGrace, ExemplarRetention: o.ExemplarRetention, MaxLogBytes: o.Limits.MaxLogBytes,
+		ColdAfter: o.Cold.After, Workers: workers, Movers: movers, Metrics: h.metrics, Logger: o.Logger,
+	})
+}
+
 // checkExists is for the calls that would not notice that Namespaces.Delete has been at work.
 func (db *DB) checkExists(ctx context.Context) (err error) {
 	if db.among != nil {
-		_, err = db.set.FollowSettings(ctx)
+		err = db.set.Guarded(ctx, func() error {
+			_, err := db.set.FollowSettings(ctx)
+			return err
+		})
 	}
 	return err
 }
 
-// Close closes the connections to Redis, and Run must have returned. For a DB of a
+// Close writes the rest of the journal and closes the connections to Redis, and Run must have returned. For a DB of a
 // Namespaces, it only ends the work in the background.
 func (db *DB) Close() error {
 	if db.among != nil {

@@ -1,9 +1,11 @@
 package store
 
 import (
+	"github.com/redband-tsdb/redband/store/internal/archive"
 	"github.com/redband-tsdb/redband/store/internal/cold"
 	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/ingest"
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/read"
 )
@@ -16,6 +18,11 @@ var (
 	ErrNoDatabase = partition.ErrNoDatabase
 	// ErrWrongColdURL marks Options whose Cold.URL does not lead to the database's cold tier.
 	ErrWrongColdURL = cold.ErrWrongURL
+	// ErrNotOwner marks a Redis that must leave its cold store alone, because replicas of
+	// another Redis are using that: it is a copy, or empty.
+	ErrNotOwner = keeper.ErrNotOwner
+	// ErrIncomplete marks a backup or a restore that has gone to its end, and has all but what is damaged.
+	ErrIncomplete = archive.ErrIncomplete
 	// ErrWouldExpire marks a change of policy that was refused because it would
 	// remove stored data and Options.ConfirmExpiry is not set.
 	ErrWouldExpire = read.ErrWouldExpire

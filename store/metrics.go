@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 )
 
 // scrapeTimeout bounds what a scrape waits for Redis.
@@ -28,6 +30,21 @@ var (
 	clockSkew   = describe("clock_skew_seconds", "How far Redis's clock is ahead of this replica's.")
 	clockJump   = describe("clock_jump_seconds", "How far both clocks have jumped ahead, less what expiry has caught up since.")
 
+	keeperGauges = []gauge[*keeper.Keeper]{
+		{describe("recovering", "1 while Redis may lack acknowledged data, and answers wait or fail, else 0."), func(k *keeper.Keeper) float64 {
+			_, err := k.Trust()
+			return oneIf(err != nil)
+		}},
+		{describe("data_lost_timestamp_seconds", "When Redis lost data that could not be put back, until a repair. Else 0."), func(k *keeper.Keeper) float64 { return float64(k.Lost()) / 1000 }},
+		{describe("journal_backlog_bytes", "Bytes of acknowledged writes that wait in memory for the cold store."), func(k *keeper.Keeper) float64 {
+			bytes, _ := k.Backlog()
+			return float64(bytes)
+		}},
+		{describe("journal_lag_seconds", "How long the first of them has waited."), func(k *keeper.Keeper) float64 {
+			_, age := k.Backlog()
+			return age.Seconds()
+		}},
+	}
 	statsGauges = []gauge[Stats]{
 		{describe("store_series", "Series in the catalogue."), func(s Stats) float64 { return float64(s.Series) }},
 		{describe("store_catalog_bytes", "Bytes of the compacted catalogue."), func(s Stats) float64 { return float64(s.CatalogBytes) }},
@@ -51,6 +68,13 @@ var (
 		{describe("store_band_segments", "Segments of a band.", "band"), func(b BandStats) float64 { return float64(b.Segments) }},
 	}
 )
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
 
 // source is a DB or a Namespaces.
 type source interface {
@@ -85,6 +109,9 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{redisUp, cacheBytes, coldCache, seriesLimit, logLimit, clockSkew, clockJump} {
 		ch <- desc
 	}
+	for _, g := range keeperGauges {
+		ch <- g.desc
+	}
 	for _, g := range statsGauges {
 		ch <- g.desc
 	}
@@ -108,6 +135,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	times := c.redis.Times()
 	set(clockSkew, times.Skew.Seconds())
 	set(clockJump, times.Now.Sub(times.Steady).Seconds())
+	for _, g := range keeperGauges {
+		set(g.desc, g.value(c.keeper))
+	}
 	all, maxSeries := c.databases(), 0
 	for _, db := range all {
 		maxSeries += db.ingester.MaxSeries()

@@ -45,6 +45,9 @@ func OpenNamespaces(ctx context.Context, opts Options) (*Namespaces, error) {
 	}
 	n := &Namespaces{host: h, open: map[*DB]func(){}}
 	if err = h.await(ctx, func() error { return n.discover(ctx) }); err == nil {
+		err = h.await(ctx, func() error { return h.keepTenants(ctx) })
+	}
+	if err == nil {
 		err = h.register(n)
 	}
 	if err != nil {
@@ -63,7 +66,7 @@ func (n *Namespaces) discover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	listed, err := n.List(ctx)
+	listed, err := n.redis.Namespaces(ctx)
 	for _, name := range found {
 		if _, known := slices.BinarySearch(listed, name); !known && err == nil && checkName(name) == nil {
 			err = n.redis.Namespace(name).Register(ctx)
@@ -80,10 +83,16 @@ func checkName(name string) error {
 }
 
 // List returns the names of the databases, sorted.
-func (n *Namespaces) List(ctx context.Context) ([]string, error) { return n.redis.Namespaces(ctx) }
+func (n *Namespaces) List(ctx context.Context) (names []string, err error) {
+	err = n.confirmed(ctx, func() (err error) {
+		names, err = n.redis.Namespaces(ctx)
+		return err
+	})
+	return names, err
+}
 
 // Open opens a database, or returns ErrNoDatabase. So do the methods of the DB once
-// the database is deleted or lost: only Open creates one. Its owner closes the DB,
+// the database is deleted: only Open creates one. Its owner closes the DB,
 // but does not run it.
 func (n *Namespaces) Open(ctx context.Context, name string, o NamespaceOptions) (*DB, error) {
 	if err := checkName(name); err != nil {
@@ -97,11 +106,12 @@ func (n *Namespaces) Open(ctx context.Context, name string, o NamespaceOptions) 
 		h.opts.Policy.Rules = o.Policy.Rules
 	}
 	db := &DB{host: &h, among: n}
-	err := db.open(ctx, o.Create)
+	open := func() error { return db.open(ctx, o.Create) }
+	err := partition.Guarded(ctx, n.keeper, open)
 	if errors.Is(err, partition.ErrDeleting) {
 		// The replica that began the deletion may have died.
 		if err = n.purge(ctx, name); err == nil {
-			err = db.open(ctx, o.Create)
+			err = partition.Guarded(ctx, n.keeper, open)
 		}
 	}
 	if err == nil {
@@ -155,10 +165,15 @@ func (n *Namespaces) Delete(ctx context.Context, name string) error {
 	if err := checkName(name); err != nil {
 		return err
 	}
-	if err := partition.BeginDelete(ctx, n.redis.Namespace(name)); err != nil {
+	if err := n.mayChange(ctx); err != nil {
 		return err
 	}
-	return n.purge(ctx, name)
+	return partition.Guarded(ctx, n.keeper, func() error {
+		if err := partition.BeginDelete(ctx, n.redis.Namespace(name)); err != nil {
+			return err
+		}
+		return n.purge(ctx, name)
+	})
 }
 
 // purge removes what is left of a database whose deletion has begun.
@@ -166,6 +181,10 @@ func (n *Namespaces) purge(ctx context.Context, name string) error {
 	ns := n.redis.Namespace(name)
 	return partition.FinishDelete(ctx, ns, func(ctx context.Context) error {
 		tier, err := n.cold.Attach(ctx, ns, cold.Use{})
+		if err == nil && tier != nil {
+			// The cold store hears first, or the loss of the keys would pass for an accident.
+			err = cmp.Or(tier.MayChange(ctx), n.keeper.Checkpoint(ctx, true))
+		}
 		if err == nil {
 			err = ns.Clear(ctx)
 		}

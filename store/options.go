@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"regexp"
 	"time"
@@ -56,6 +57,8 @@ type Options struct {
 	// Cold gives the database a cold tier, which it then always needs. If the Policy
 	// is left as it is, the URL that was last used is the default.
 	Cold ColdOptions
+	// AckCold has Write return only once the cold store has the write too.
+	AckCold bool
 	// ConfirmExpiry allows a policy that removes stored data.
 	ConfirmExpiry     bool
 	ExemplarRetention time.Duration
@@ -79,7 +82,7 @@ type (
 	// RedisOptions say how to reach Redis: URL, PasswordFile, CAFile, CertFile,
 	// KeyFile, ServerName, WaitReplicas and Timeout.
 	RedisOptions = redisdb.Options
-	// ColdOptions say where old data goes: URL, DefaultURL, After, CacheBytes and S3.
+	// ColdOptions say where old data goes: URL, DefaultURL, After, CacheBytes, ReadOnly and S3.
 	ColdOptions = cold.Options
 	// S3Options say how to reach an S3 server: Endpoint, Region, CAFile,
 	// CredentialsFile, PathStyle, VirtualHost, IAM, SSE, SSEKMSKeyID and Logger.
@@ -133,6 +136,9 @@ func (o Options) withDefaults() (Options, error) {
 	o.HA.ClusterLabel = cmp.Or(o.HA.ClusterLabel, DefaultClusterLabel)
 	if r := o.HA.ReplicaLabel; r == o.HA.ClusterLabel || r == "__name__" {
 		return o, fmt.Errorf("%q cannot be the HA replica label: it is the cluster label or the metric name", r)
+	}
+	if o.AckCold && o.Cold.ReadOnly {
+		return o, errors.New("--write.ack=cold cannot go with --cold.read-only, which takes no writes")
 	}
 	if err == nil && len(o.Policy.Bands) > 0 {
 		err = policy.Policy(o.Policy).Validate()

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/go-kit/log/level"
@@ -29,6 +30,12 @@ func (db *DB) Policy() Policy { return Policy(db.set.Policy()) }
 // set, it changes nothing and returns an error that wraps ErrWouldExpire.
 func (db *DB) SetPolicy(ctx context.Context, p Policy) error {
 	next := policy.Policy(p)
+	if db.opts.Cold.ReadOnly {
+		return db.checkStored(next)
+	}
+	if err := db.keeper.Start(ctx); err != nil {
+		return err
+	}
 	if len(p.Bands) == 0 && db.opts.DefaultBands {
 		stored, err := db.set.FollowSettings(ctx)
 		if err != nil {
@@ -46,6 +53,21 @@ func (db *DB) SetPolicy(ctx context.Context, p Policy) error {
 		}
 		return db.selector.CheckExpiry(ctx, old, next)
 	})
+}
+
+// checkStored fails if a read-only replica is asked for other bands than the stored ones.
+func (db *DB) checkStored(asked policy.Policy) error {
+	stored := db.set.Policy()
+	if len(asked.Bands) == 0 {
+		asked.Bands = stored.Bands
+	}
+	if len(asked.Rules) == 0 {
+		asked.Rules = stored.Rules
+	}
+	if (policy.Settings{Policy: asked}).Encode() != (policy.Settings{Policy: stored}).Encode() {
+		return fmt.Errorf("with --cold.read-only the stored bands (%s) and rules cannot be changed: leave out --bands and the config file's", stored.Bands)
+	}
+	return nil
 }
 
 // The bands of a new database, with and without a cold tier, as rollup.ParseBands

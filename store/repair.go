@@ -34,8 +34,25 @@ func (db *DB) Repair(ctx context.Context, opts RepairOptions) ([]Finding, error)
 		return nil, err
 	}
 	defer done()
-	return repair.Job{
-		Set: db.set, Compactor: db.compactor, Backups: backups, Confirm: opts.Confirm,
-		Metadata: db.ingester.CheckMetadata(ctx), Terms: db.ingester.CheckTerms(ctx),
-	}.Run(ctx)
+	var findings []Finding
+	run := func() (err error) {
+		found, err := repair.Job{
+			Set: db.set, Compactor: db.compactor, Backups: backups, Confirm: opts.Confirm,
+			Metadata: db.ingester.CheckMetadata(ctx), Terms: db.ingester.CheckTerms(ctx),
+		}.Run(ctx)
+		findings = append(findings, found...)
+		if err == nil && db.keeper.Lost() > 0 {
+			findings = append(findings, repair.LostByRedis(db.keeper.Scope.Roster().Key(), db.keeper.Lost()))
+			if opts.Confirm {
+				err = db.keeper.Accept(ctx)
+			}
+		}
+		return err
+	}
+	if opts.Confirm {
+		err = db.change(ctx, true, run)
+	} else if err = db.keeper.Inspect(ctx); err == nil {
+		err = run()
+	}
+	return findings, err
 }

@@ -22,6 +22,9 @@ const (
 // Any number of replicas may run it at once. It fails only if the database is
 // replaced by one that this DB cannot use, and must then be opened anew.
 func (db *DB) Run(ctx context.Context) error {
+	if err := db.keeper.Start(ctx); err != nil && ctx.Err() == nil {
+		return err
+	}
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -49,7 +52,7 @@ func (db *DB) Run(ctx context.Context) error {
 			failing = ""
 			level.Info(db.opts.Logger).Log("msg", "compaction has resumed")
 		}
-		if err == nil && time.Since(tidied) >= tidyPeriod {
+		if err == nil && !db.opts.Cold.ReadOnly && time.Since(tidied) >= tidyPeriod {
 			tidied = time.Now()
 			if err := db.tidy(ctx); err != nil {
 				level.Warn(db.opts.Logger).Log("msg", "cannot expire metadata and leases", "err", err)
@@ -97,10 +100,12 @@ func (db *DB) tidy(ctx context.Context) error {
 
 // Compact returns once all that was written before is in its final form: merged,
 // rolled up, moved to the cold tier if it is due and, if it is past its retention,
-// gone. Backfill gets no grace.
+// gone. Backfill gets no grace. A checkpoint then replaces the journal.
 func (db *DB) Compact(ctx context.Context) error {
-	if err := db.compactor.Compact(ctx); err != nil {
-		return err
-	}
-	return db.tidy(ctx)
+	return db.change(ctx, true, func() error {
+		if err := db.compactor.Compact(ctx); err != nil {
+			return err
+		}
+		return db.tidy(ctx)
+	})
 }

@@ -80,7 +80,7 @@ func (b *BandStats) add(s manifest.Segment) {
 
 // Stats returns the present figures. It reads no segment.
 func (db *DB) Stats(ctx context.Context) (_ Stats, err error) {
-	if err := db.refresh(ctx); err != nil {
+	if err := db.set.Guarded(ctx, func() error { return db.refresh(ctx) }); err != nil {
 		return Stats{}, err
 	}
 	stats := Stats{SamplesWritten: db.metrics.Written()}
@@ -168,11 +168,11 @@ func (db *DB) addColdStats(stats *Stats, m, hot *manifest.Manifest) {
 	}
 	if stats.Cold == nil {
 		stats.Cold = &ColdStats{URL: tier.URL(), After: db.opts.Cold.After.Milliseconds()}
-		if err := tier.Failure(); err != nil {
-			stats.Cold.Error = err.Error()
-		}
 	}
 	c := stats.Cold
+	if err := tier.Failure(); err != nil {
+		c.Error = err.Error()
+	}
 	for _, b := range m.Blocks() {
 		c.Bytes, c.Objects = c.Bytes+b.Bytes(), c.Objects+len(b.Blobs())
 	}

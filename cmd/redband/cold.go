@@ -18,6 +18,7 @@ func (d *database) addColdFlags(cmd *kingpin.CmdClause) {
 	cold, s3 := &d.store.Cold, &d.store.Cold.S3
 	cmd.Flag("cold.url", "Where old data goes: file:///path, s3://bucket/prefix or none. A new embedded database gets cold/ under --data.dir.").
 		PlaceHolder("URL").StringVar(&cold.URL)
+	cmd.Flag("cold.read-only", "Fill an empty Redis from the cold store or backup at --cold.url, and never change that. Writes get 503.").BoolVar(&cold.ReadOnly)
 	cmd.Flag("cold.s3.endpoint", "URL of an S3 server other than AWS. By default AWS_ENDPOINT_URL_S3 or AWS_ENDPOINT_URL.").PlaceHolder("URL").StringVar(&s3.Endpoint)
 	cmd.Flag("cold.s3.region", "Region of the bucket. By default AWS_REGION.").PlaceHolder("NAME").StringVar(&s3.Region)
 	cmd.Flag("cold.s3.path-style", "Name the bucket in the path of a request, and not in its host.").BoolVar(&s3.PathStyle)
@@ -35,14 +36,14 @@ func (d *database) addMoveFlags(cmd *kingpin.CmdClause) {
 	bindBytes(cmd.Flag("cold.cache-size", "Memory for pages and indexes read from the cold tier."), &d.store.Cold.CacheBytes, store.DefaultColdCacheBytes)
 }
 
-// embeddedColdURL returns the place of an embedded database's cold tier.
-func embeddedColdURL(dataDir string) (string, error) {
-	dir, err := filepath.Abs(filepath.Join(dataDir, "cold"))
+// folderURL returns the file:// URL of a folder.
+func folderURL(dir string) (string, error) {
+	dir, err := filepath.Abs(dir)
 	return (&url.URL{Scheme: "file", Path: dir}).String(), err
 }
 
 func addRebuild(app *kingpin.Application) (*kingpin.CmdClause, action) {
-	cmd := app.Command("rebuild", "Rebuild a lost Redis from the cold tier, with all the data that had moved there.")
+	cmd := app.Command("rebuild", "Rebuild a lost Redis from the cold tier, for all tenants. It refuses while the last owner is alive.")
 	var d database
 	d.addFlags(cmd)
 	return cmd, func(ctx context.Context, logger log.Logger) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -82,6 +83,7 @@ func (f *serveFlags) addStorage(cmd *kingpin.CmdClause) {
 
 func (f *serveFlags) addIngest(cmd *kingpin.CmdClause) {
 	limits, ha := &f.store.Limits, &f.store.HA
+	bind(cmd.Flag("write.ack", "Who must have a write before it is acknowledged: redis, or cold for the cold store too."), &f.store.AckCold, "redis", parseAck)
 	bindCount(cmd.Flag("write.max-labels", "Labels of one series."), &limits.MaxLabels, store.DefaultMaxLabels)
 	bindCount(cmd.Flag("write.max-label-name-length", "Bytes in a label's name."), &limits.MaxLabelNameLength, store.DefaultMaxLabelNameLength)
 	bindCount(cmd.Flag("write.max-label-value-length", "Bytes in a label's value."), &limits.MaxLabelValueLength, store.DefaultMaxLabelValueLength)
@@ -134,4 +136,11 @@ func parseConsolidate(name string) (string, error) {
 		return name, nil
 	}
 	return name, query.CheckConsolidation(name)
+}
+
+func parseAck(name string) (cold bool, _ error) {
+	if name != "redis" && name != "cold" {
+		return false, errors.New("it must be redis or cold")
+	}
+	return name == "cold", nil
 }

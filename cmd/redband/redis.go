@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -70,7 +71,7 @@ func (d *database) start(ctx context.Context, logger log.Logger) (stop func() er
 	if r := d.store.Redis; r.PasswordFile != "" || r.CAFile != "" || r.CertFile != "" || r.KeyFile != "" || r.ServerName != "" || r.WaitReplicas > 0 {
 		return nil, errors.New("--redis.password-file, --redis.tls.* and --redis.wait-replicas are for an outside Redis, but there is no --redis.url")
 	}
-	if d.store.Cold.DefaultURL, err = embeddedColdURL(d.embedded.Dir); err != nil {
+	if d.store.Cold.DefaultURL, err = folderURL(filepath.Join(d.embedded.Dir, "cold")); err != nil {
 		return nil, err
 	}
 	if d.running, err = embedded.Start(ctx, d.embedded); err != nil {
@@ -97,11 +98,18 @@ func (d *database) borrow(ctx context.Context, logger log.Logger) (stop func() e
 	return func() error { return nil }, err
 }
 
+// checkHasData keeps a mistyped directory from being created, or filled with an empty Redis's files.
+func (d *database) checkHasData() error {
+	if d.store.Redis.URL == "" && !d.store.Cold.ReadOnly && !embedded.HasData(d.embedded.Dir) {
+		return fmt.Errorf("--data.dir=%s holds no database: name the directory of a redband, or give --redis.url", d.embedded.Dir)
+	}
+	return nil
+}
+
 // visit opens a database that exists already, with its stored bands, for the time of one call.
 func (d *database) visit(ctx context.Context, logger log.Logger, use func(*store.DB) error) (err error) {
-	// A mistyped directory must not be created, or filled with an empty Redis's files.
-	if d.store.Redis.URL == "" && !embedded.HasData(d.embedded.Dir) {
-		return fmt.Errorf("--data.dir=%s holds no database: name the directory of a redband, or give --redis.url", d.embedded.Dir)
+	if err := d.checkHasData(); err != nil {
+		return err
 	}
 	stop, err := d.borrow(ctx, logger)
 	if err != nil {

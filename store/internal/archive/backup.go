@@ -3,146 +3,140 @@ package archive
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"strconv"
 
-	"github.com/redband-tsdb/redband/store/internal/blob"
-	"github.com/redband-tsdb/redband/store/internal/catalog"
-	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/checkpoint"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
-// frozen is a partition as it was at one moment.
-type frozen struct {
-	manifest *manifest.Manifest
-	head     redisdb.Image
+// ErrIncomplete marks a backup or a restore that has gone to its end, and has all but
+// what is damaged.
+var ErrIncomplete = errors.New("all that is whole has been copied, but some is damaged (see `redband repair`)")
+
+func incomplete(damage error) error {
+	if damage == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", ErrIncomplete, damage)
 }
 
-func freeze(v partition.View) frozen {
-	m, newest := v.Manifest, v.Catalog.Range(v.Manifest.NextID, v.NextID)
-	return frozen{m, redisdb.Image{
-		Version: v.Version, Manifest: m.Encode(), DefinitionsDone: m.DefinitionsDone, LogDone: m.LogDone,
-		Log: v.Tail.Snapshot(v.Head.LogLast).Sealed, CatalogSum: v.Catalog.Sum(),
-		Definitions: func(yield func([]byte) bool) {
-			for batch := range slices.Chunk(newest, catalog.MaxBatch) {
-				if !yield(catalog.EncodeDefinition(batch)) {
-					return
-				}
-			}
-		},
-	}}
+// noteRecords gives the kind of record for each kind of note.
+var noteRecords = [journal.Kinds]int{journal.Metadata: recordMetadata, journal.Terms: recordTerms, journal.LeaseValues: recordLeaseValue}
+
+// emitter turns a database into the records of a backup file.
+type emitter struct {
+	emit      func(record) error
+	unwritten []byte // Of the blob that is being cut into slabs.
 }
 
-// Backup writes a consistent copy of a database to w.
-func Backup(ctx context.Context, set *partition.Set, w io.Writer) error {
-	ns := set.Namespace()
-	settings, err := partition.ReadSettings(ctx, ns, len(set.All()))
-	if err != nil {
-		return err
+// slabs takes the pieces of a blob in order.
+func (e *emitter) slabs(partition int, b manifest.Blob, offset int64, data []byte) error {
+	if offset == 0 {
+		e.unwritten = nil
 	}
-	for _, p := range set.All() {
-		pin, err := p.TakeLease(ctx, redisdb.Pin, true)
-		if err != nil {
+	offset -= int64(len(e.unwritten))
+	for e.unwritten = append(e.unwritten, data...); len(e.unwritten) > 0; {
+		name, end := redisdb.Slab(b.ID, b.Size, offset)
+		if end-offset > int64(len(e.unwritten)) {
+			break
+		}
+		if err := e.emit(record{recordSlab, partition, name, e.unwritten[:end-offset]}); err != nil {
 			return err
 		}
-		defer pin.Release()
+		e.unwritten, offset = e.unwritten[end-offset:], end
 	}
-	if err := set.Follow(ctx, func(*partition.Partition, redisdb.Head) {}); err != nil {
-		return err
-	}
-	// One round trip fixes the moment for all partitions.
-	states := make([]frozen, len(set.All()))
-	if err := set.View(ctx, false, func(p *partition.Partition, v partition.View) { states[p.Number()] = freeze(v) }); err != nil {
-		return err
-	}
-
-	if set.Cold() == nil && slices.ContainsFunc(states, func(s frozen) bool { return s.manifest.Cold != nil }) {
-		return partition.ErrNoColdTier
-	}
-	b := &backupWriter{w: bufio.NewWriterSize(w, 1<<20)}
-	fmt.Fprintf(b.w, "%s%d\n", backupMagic, wire.Format)
-	_ = b.write(record{kind: recordSettings, value: []byte(settings.Encode())})
-	if set.Cold() != nil {
-		_ = b.write(coldRecord(set.Cold(), states))
-	}
-	for i, p := range set.All() {
-		if err := explainGone(ctx, p, b.blobs(ctx, p, states[i].manifest.InRedis())); err != nil {
-			return err
-		}
-		if err := explainGone(ctx, p, b.blocks(ctx, p, states[i].manifest)); err != nil {
-			return err
-		}
-		states[i].head.EachField(func(name string, value []byte) { _ = b.write(record{recordHead, i, name, value}) })
-	}
-	for kind, key := range map[int]redisdb.Hash{recordMetadata: ns.Metadata(), recordTerms: ns.HA()} {
-		fields, err := key.All(ctx)
-		if err != nil {
-			return err
-		}
-		for name, value := range fields {
-			_ = b.write(record{kind: kind, name: name, value: []byte(value)})
-		}
-	}
-	_ = b.write(record{kind: recordEnd, name: strconv.Itoa(b.records)})
-	return b.w.Flush()
+	return nil
 }
 
-// blobs copies the blobs of m, and checks them on the way: a backup that holds
-// damage would be found out too late.
-func (b *backupWriter) blobs(ctx context.Context, p *partition.Partition, m *manifest.Manifest) error {
-	segments, err := p.Open(ctx, m.Owners())
-	for i := 0; err == nil && i < len(m.Chunks); i++ {
-		err = b.blob(ctx, []blob.Range{p.Blob(m.Chunks[i].Blob, m.Chunks[i].Checksum)})
-	}
-	for i := 0; err == nil && i < len(segments); i++ {
-		err = b.blob(ctx, append(segments[i].PageRanges(), segments[i].IndexRange()))
-	}
+// head follows the partition's slabs. The marks are of another database's journal.
+func (e *emitter) head(partition int, im redisdb.Image) (err error) {
+	im.Marks = ""
+	im.EachField(func(name string, value []byte) {
+		if err == nil {
+			err = e.emit(record{recordHead, partition, name, value})
+		}
+	})
 	return err
 }
 
-// blob copies a blob that consists of the given parts.
-func (b *backupWriter) blob(ctx context.Context, parts []blob.Range) error {
-	var (
-		unwritten []byte
-		offset    int64
-	)
-	for batch := range slices.Chunk(parts, 16) {
-		data, err := blob.Fetch(ctx, batch...)
-		if err != nil {
+func (e *emitter) notes(notes []journal.Note) error {
+	for _, n := range notes {
+		if err := e.emit(record{kind: noteRecords[n.Kind], name: n.Field, value: []byte(n.Value)}); err != nil {
 			return err
-		}
-		unwritten = append(unwritten, slices.Concat(data...)...)
-		for whole := batch[0].Blob; len(unwritten) > 0; {
-			name, end := redisdb.Slab(whole.ID, whole.Size, offset)
-			if end-offset > int64(len(unwritten)) {
-				break
-			}
-			if err := b.write(record{recordSlab, batch[0].Partition, name, unwritten[:end-offset]}); err != nil {
-				return err
-			}
-			unwritten, offset = unwritten[end-offset:], end
 		}
 	}
 	return nil
 }
 
-// explainGone turns something that has gone although the partition was pinned into
-// damage, unless the pin has lapsed and compaction has replaced the blob.
-func explainGone(ctx context.Context, p *partition.Partition, err error) error {
-	gone := fault.Gone(err)
-	if gone == nil {
+// Backup writes a database to w, each partition as it was at one moment after the call.
+// It gets its end only if steady succeeds.
+func Backup(ctx context.Context, set *partition.Set, w io.Writer, steady func() error) error {
+	ns := set.Namespace()
+	settings, err := partition.ReadSettings(ctx, ns, len(set.All()))
+	if err != nil {
 		return err
 	}
-	if err := p.Sync(ctx); err != nil {
+	b := &backupWriter{w: bufio.NewWriterSize(w, 1<<20)}
+	e := &emitter{emit: b.write}
+	fmt.Fprintf(b.w, "%s%d\n", backupMagic, wire.Format)
+	_ = b.write(record{kind: recordSettings, value: []byte(settings.Encode())})
+	if tier := set.Cold(); tier != nil {
+		needed, err := hasMoved(ctx, set)
+		if err != nil {
+			return err
+		}
+		_ = b.write(coldRecord(needed, tier.Tenant()))
+	}
+	var damage error
+	for i, p := range set.All() {
+		copied := map[uint64]bool{}
+		c := checkpoint.Copy{
+			Keys: p.Keys(), Number: i, Blobs: p.Blob(manifest.Blob{}, 0).Source, Has: func(uint64) bool { return false },
+			Write: func(b manifest.Blob, offset int64, data []byte) error { return e.slabs(i, b, offset, data) },
+			Blocks: func(m *manifest.Manifest, damaged func(error) error) error {
+				return copyBlocks(ctx, set.Cold(), i, m, func(o manifest.Blob) bool { return !copied[o.ID] }, func(id uint64, data []byte) error {
+					copied[id] = true
+					return e.object(i, id, data)
+				}, damaged)
+			},
+		}
+		im, met, err := c.Run(ctx)
+		if damage = errors.Join(damage, met); err == nil {
+			err = e.head(i, im)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	notes, err := checkpoint.ReadNotes(ctx, ns)
+	if err == nil {
+		err = steady()
+	}
+	if err != nil {
 		return err
 	}
-	if p.Manifest().Names(gone.Blob) {
-		return p.Missing(gone)
+	_ = e.notes(notes)
+	_ = b.write(record{kind: recordEnd, name: strconv.Itoa(b.records)})
+	if err := b.w.Flush(); err != nil {
+		return err
 	}
-	return fault.Unavailable("compaction replaced %s while this process was stalled: run it again", gone.Key)
+	return incomplete(damage)
+}
+
+// hasMoved reports whether any data has left, or is leaving, for the cold tier.
+func hasMoved(ctx context.Context, set *partition.Set) (bool, error) {
+	for _, p := range set.All() {
+		_, sealed, err := p.Keys().Manifest(ctx)
+		if m, _ := manifest.Decode([]byte(sealed)); err != nil || m.Cold != nil {
+			return true, err
+		}
+	}
+	return false, nil
 }

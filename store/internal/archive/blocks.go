@@ -7,6 +7,7 @@ import (
 
 	"github.com/redband-tsdb/redband/store/internal/block"
 	"github.com/redband-tsdb/redband/store/internal/cold"
+	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/labelset"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
@@ -19,32 +20,38 @@ const objectPiece = 4 << 20
 
 // coldRecord returns the record that announces a cold tier. Its name says whether
 // the database can do without one, and its value where it goes.
-func coldRecord(tier *cold.Tier, states []frozen) record {
+func coldRecord(needed, tenant bool) record {
 	r := record{kind: recordCold}
-	if slices.ContainsFunc(states, func(s frozen) bool { return s.manifest.Cold != nil }) {
+	if needed {
 		r.name = "needed"
 	}
-	if tier.Tenant() {
+	if tenant {
 		r.value = []byte("tenant")
 	}
 	return r
 }
 
-// blocks copies the objects of m, and checks them on the way.
-func (b *backupWriter) blocks(ctx context.Context, p *partition.Partition, m *manifest.Manifest) error {
-	for _, ref := range p.Blocks(m, manifest.Never, manifest.Forever) {
-		err := ref.EachObject(ctx, func(id uint64, data []byte) (err error) {
-			name := strconv.FormatUint(id, 16)
-			for piece := range slices.Chunk(data, objectPiece) {
-				_ = b.write(record{recordObject, p.Number(), name, piece})
-			}
-			return b.write(record{kind: recordObject, partition: p.Number(), name: name})
-		})
-		if err != nil {
+// copyBlocks is block.Ref.Copy for all blocks of a partition. The tier may be nil.
+func copyBlocks(ctx context.Context, tier *cold.Tier, number int, m *manifest.Manifest, wanted func(manifest.Blob) bool, put func(uint64, []byte) error, damaged func(error) error) error {
+	if tier == nil && m.Cold != nil {
+		return partition.ErrNoColdTier
+	}
+	for _, b := range m.Blocks() {
+		if err := (block.Ref{Block: &b, Source: tier.Source(), Partition: number}).Copy(ctx, wanted, put, damaged); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (e *emitter) object(partition int, id uint64, data []byte) error {
+	name := strconv.FormatUint(id, 16)
+	for piece := range slices.Chunk(data, objectPiece) {
+		if err := e.emit(record{recordObject, partition, name, piece}); err != nil {
+			return err
+		}
+	}
+	return e.emit(record{kind: recordObject, partition: partition, name: name})
 }
 
 // blockRestorer writes the cold part of a backup.
@@ -56,13 +63,15 @@ type blockRestorer struct {
 
 func (r *blockRestorer) add(ctx context.Context, next record) error {
 	switch {
-	case r.tier == nil:
 	case next.kind == recordHead && next.name == redisdb.FieldManifest:
 		m, err := manifest.Decode(next.value)
-		if err == nil && m.Revision() > 0 {
+		if err == nil && m.Cold != nil && r.tier == nil {
+			return errNeedsCold
+		} else if err == nil && m.Revision() > 0 {
 			r.manifests[next.partition] = m
 		}
 		return err
+	case r.tier == nil:
 	case next.kind == recordObject && len(next.value) > 0:
 		r.pieces = append(r.pieces, next.value)
 	case next.kind == recordObject:
@@ -128,4 +137,18 @@ func (v *verification) block(ctx context.Context, p *partition.Partition, ref bl
 			return segments, nil
 		},
 	})
+}
+
+// lastSaved returns the newest copy of a partition's manifest, or nil.
+func lastSaved(ctx context.Context, tier *cold.Tier, number int) (m *manifest.Manifest, err error) {
+	for range fault.MaxAttempts {
+		revision, err := tier.Revision(ctx, number)
+		if err != nil || revision == 0 {
+			return nil, err
+		}
+		if m, err = tier.Manifest(ctx, number, revision); fault.Gone(err) == nil {
+			return m, err
+		}
+	}
+	return nil, fault.Unavailable("the cold store %s keeps changing", tier.URL())
 }

@@ -21,14 +21,15 @@ const backupMagic = "redband backup "
 
 // The kinds of record. The settings come first, and the end last.
 const (
-	recordSettings = iota + 1
-	recordHead     // A field of a partition's head.
-	recordSlab     // A slab, named by what follows the partition's prefix.
-	recordMetadata // A field of the metadata key.
-	recordTerms    // A field of the HA key.
-	recordEnd      // Its name is the number of records before it.
-	recordCold     // The database has a cold tier. It follows the settings.
-	recordObject   // A piece of an object in the cold tier. An empty one ends the object.
+	recordSettings   = iota + 1
+	recordHead       // A field of a partition's head.
+	recordSlab       // A slab, named by what follows the partition's prefix.
+	recordMetadata   // A field of the metadata key.
+	recordTerms      // A field of the HA key.
+	recordEnd        // Its name is the number of records before it.
+	recordCold       // The database has a cold tier. It follows the settings.
+	recordObject     // A piece of an object in the cold tier. An empty one ends the object.
+	recordLeaseValue // A value that was left with a lease.
 )
 
 type record struct {
@@ -104,7 +105,7 @@ func (b *backupReader) next() (record, error) {
 	}
 	r := wire.Unseal(body)
 	next := record{int(r.Uint32()), int(r.Uint32()), r.Text(), r.Bytes()}
-	if next.kind < recordSettings || next.kind > recordObject {
+	if next.kind < recordSettings || next.kind > recordLeaseValue {
 		r.Fail(fmt.Errorf("unknown kind %d", next.kind))
 	}
 	if next.kind == recordEnd && next.name != strconv.Itoa(b.records) {

@@ -2,29 +2,41 @@ package archive
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
+	"github.com/redband-tsdb/redband/store/internal/checkpoint"
 	"github.com/redband-tsdb/redband/store/internal/cold"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
+	"github.com/redband-tsdb/redband/store/internal/policy"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 )
 
-// Restore writes a backup into a namespace that holds no series.
+var errNeedsCold = errors.New("the backup has data of a cold tier: say with --cold.url where to put it, in a place that no database uses")
+
+// Restore writes a backup file into a namespace that holds no series.
 func Restore(ctx context.Context, ns *redisdb.Namespace, client *cold.Client, usualPartitions int, r io.Reader) error {
 	backup := &backupReader{r: bufio.NewReaderSize(r, 1<<20)}
 	settings, err := backup.start()
 	if err != nil {
 		return err
 	}
-	interrupted, err := checkEmpty(ctx, ns, usualPartitions)
+	return restore(ctx, ns, client, usualPartitions, settings, backup.next)
+}
+
+// restore takes the records that follow the settings.
+func restore(ctx context.Context, ns *redisdb.Namespace, client *cold.Client, usualPartitions int, settings policy.Settings, read func() (record, error)) error {
+	interrupted, err := CheckEmpty(ctx, ns, usualPartitions)
 	if err != nil {
 		return err
 	}
-	next, err := backup.next()
+	next, err := read()
 	if err != nil {
 		return err
 	}
@@ -40,48 +52,64 @@ func Restore(ctx context.Context, ns *redisdb.Namespace, client *cold.Client, us
 		return err
 	}
 	if tier == nil && hasCold && next.name != "" {
-		return errors.New("the backup has data of a cold tier: say with --cold.url where to put it, in a place that no database uses")
+		return errNeedsCold
 	}
-	partitions, blocks := ns.Partitions(settings.Partitions), blockRestorer{tier: tier, manifests: map[int]*manifest.Manifest{}}
+	l := loader{ns: ns, partitions: ns.Partitions(settings.Partitions), blocks: blockRestorer{tier: tier, manifests: map[int]*manifest.Manifest{}}}
 	return partition.Replace(ctx, ns, settings, func() (err error) {
 		if tier != nil {
-			err = tier.Clear(ctx)
+			err = cmp.Or(tier.Clear(ctx), tier.Renew(ctx, settings))
 		}
-		var values []redisdb.Value
-		for size := 0; ; next, err = backup.next() {
-			if err != nil {
+		for ; err == nil; next, err = read() {
+			if err := l.add(ctx, next); err != nil || next.kind == recordEnd {
 				return err
 			}
-			if next.partition >= len(partitions) {
-				return backup.damaged(fmt.Errorf("partition %d of %d", next.partition, len(partitions)))
-			}
-			if err := blocks.add(ctx, next); err != nil {
-				return err
-			}
-			switch p := partitions[next.partition]; next.kind {
-			case recordHead:
-				values = append(values, p.HeadValue(next.name, next.value))
-			case recordSlab:
-				values = append(values, p.SlabValue(next.name, next.value))
-			case recordMetadata:
-				values = append(values, ns.Metadata().Value(next.name, next.value))
-			case recordTerms:
-				values = append(values, ns.HA().Value(next.name, next.value))
-			case recordEnd:
-				return ns.SetAll(ctx, values)
-			}
-			if size += len(next.value) + 512; size >= 512<<10 {
-				if err := ns.SetAll(ctx, values); err != nil {
-					return err
-				}
-				values, size = values[:0], 0
-			}
 		}
+		return err
 	})
 }
 
-// checkEmpty fails if a namespace holds series, unless they are of an interrupted restore.
-func checkEmpty(ctx context.Context, ns *redisdb.Namespace, usualPartitions int) (interrupted bool, _ error) {
+// loader writes the records of a backup.
+type loader struct {
+	ns         *redisdb.Namespace
+	partitions []*redisdb.Partition
+	blocks     blockRestorer
+	values     []redisdb.Value
+	size       int
+	slabs      []string // Those since the last manifest.
+}
+
+func (l *loader) add(ctx context.Context, next record) error {
+	if next.partition >= len(l.partitions) {
+		return fmt.Errorf("the backup is damaged: it has partition %d of %d", next.partition, len(l.partitions))
+	}
+	if err := l.blocks.add(ctx, next); err != nil {
+		return err
+	}
+	p := l.partitions[next.partition]
+	if kind := slices.Index(noteRecords[:], next.kind); kind >= 0 {
+		l.values = append(l.values, checkpoint.Hash(l.ns, journal.Kind(kind)).Value(next.name, next.value))
+	} else if next.kind == recordHead {
+		l.values = append(l.values, p.HeadValue(next.name, next.value))
+	} else if next.kind == recordSlab {
+		l.values, l.slabs = append(l.values, p.SlabValue(next.name, next.value)), append(l.slabs, next.name)
+	}
+	isManifest := next.kind == recordHead && next.name == redisdb.FieldManifest
+	if l.size += len(next.value) + 512; l.size < 512<<10 && next.kind != recordEnd && !isManifest {
+		return nil
+	}
+	err := l.ns.SetAll(ctx, l.values)
+	if l.values, l.size = l.values[:0], 0; err != nil || !isManifest {
+		return err
+	}
+	// Compaction may have replaced blobs after the backup had copied them.
+	m, _ := manifest.Decode(next.value) // The blocks have done so too.
+	slabs := l.slabs
+	l.slabs = nil
+	return p.DropOthers(ctx, slabs, m.Blobs())
+}
+
+// CheckEmpty fails if a namespace holds series, unless they are of an interrupted restore.
+func CheckEmpty(ctx context.Context, ns *redisdb.Namespace, usualPartitions int) (interrupted bool, _ error) {
 	settings, err := partition.ReadSettings(ctx, ns, usualPartitions)
 	if interrupted = errors.Is(err, partition.ErrRestoring); interrupted || errors.Is(err, partition.ErrNoDatabase) {
 		return interrupted, nil

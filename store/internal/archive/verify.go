@@ -166,3 +166,19 @@ func (c contents) checkSegment(ctx context.Context, described manifest.Segment) 
 	}
 	return nil
 }
+
+// explainGone turns something that has gone although the partition was pinned into
+// damage, unless the pin has lapsed and compaction has replaced the blob.
+func explainGone(ctx context.Context, p *partition.Partition, err error) error {
+	gone := fault.Gone(err)
+	if gone == nil {
+		return err
+	}
+	if err := p.Sync(ctx); err != nil {
+		return err
+	}
+	if p.Manifest().Names(gone.Blob) {
+		return p.Missing(gone)
+	}
+	return fault.Unavailable("compaction replaced %s while this process was stalled: run it again", gone.Key)
+}

@@ -29,36 +29,6 @@ func (r Ref) whole(ctx context.Context, object manifest.Blob) ([]byte, error) {
 	return data[0], nil
 }
 
-// EachObject calls fn with each of the block's objects, once it has checked it.
-func (r Ref) EachObject(ctx context.Context, fn func(id uint64, data []byte) error) error {
-	index, err := r.whole(ctx, r.Index)
-	if err != nil {
-		return err
-	}
-	c, err := r.parse(index)
-	if err != nil {
-		return err
-	}
-	for _, object := range r.Objects {
-		data, err := r.whole(ctx, object)
-		if err != nil {
-			return err
-		}
-		for _, s := range c.Segments {
-			for i := 0; s.Object == object && i < len(s.Index.Pages); i++ {
-				page := s.Index.Pages[i]
-				if err := wire.Check(data[s.Offset+page.Offset:][:page.Size], page.Checksum); err != nil {
-					return r.Place(s).Corrupt(err)
-				}
-			}
-		}
-		if err := fn(object.ID, data); err != nil {
-			return err
-		}
-	}
-	return fn(r.Index.ID, index)
-}
-
 func (r Ref) parse(index []byte) (c Contents, _ error) {
 	h, err := parseHeader(r, index)
 	if err != nil {

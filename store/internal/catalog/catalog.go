@@ -150,6 +150,14 @@ func (c *Catalog) Range(from, to uint32) []Series {
 	return series
 }
 
+// Set returns the label set of a series, or nil.
+func (c *Catalog) Set(id uint32) []byte {
+	if i := c.search(id); i < len(c.entries) && c.entries[i].id == id {
+		return c.at(uint32(i)).Set
+	}
+	return nil
+}
+
 func (c *Catalog) search(id uint32) int {
 	return sort.Search(len(c.entries), func(i int) bool { return c.entries[i].id >= id })
 }

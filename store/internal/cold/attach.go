@@ -167,10 +167,18 @@ func (c *Client) tier(ns *redisdb.Namespace, r record) (*Tier, error) {
 	if r.Folder != "" {
 		bucket = objstore.Sub(bucket, r.Folder)
 	}
-	t := &Tier{Client: c, ns: ns, record: r, bucket: bucket, source: blob.InBucket(bucket, c.cache, c.metrics), scope: rand.Uint64()}
+	t := &Tier{Client: c, ns: ns, record: r, scope: rand.Uint64()}
+	t.bucket = watched{bucket, &t.health, c.opts.ReadOnly}
+	t.source = blob.InBucket(t.bucket, c.cache, c.metrics)
 	t.claimed.Store(r.Claimed)
 	return t, nil
 }
+
+// ID returns what tells the database from any other.
+func (t *Tier) ID() string { return t.record.ID }
+
+// Folder returns where the place is in its Root.
+func (t *Tier) Folder() string { return t.record.Folder }
 
 // Is reports whether the value of Field is that of this cold tier.
 func (t *Tier) Is(stored string) bool {

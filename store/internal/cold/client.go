@@ -6,14 +6,12 @@ package cold
 import (
 	"cmp"
 	"context"
-	"errors"
 	"sync"
 	"time"
 
 	"github.com/go-kit/log"
 
 	"github.com/redband-tsdb/redband/store/internal/blob"
-	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/metrics"
 	"github.com/redband-tsdb/redband/store/internal/objstore"
 )
@@ -21,12 +19,8 @@ import (
 // None is the URL that asks for no cold tier.
 const None = "none"
 
-const (
-	// probePeriod is how long the cold store may be left alone before it is asked how it is.
-	probePeriod = 15 * time.Second
-	// A failed write is taken to be over after this long, since it would have been tried again.
-	writeFailureLife = time.Minute
-)
+// probePeriod is how long the cold store may be left alone before it is asked how it is.
+const probePeriod = 15 * time.Second
 
 // Options say where the cold tier is.
 type Options struct {
@@ -38,7 +32,9 @@ type Options struct {
 	After time.Duration
 	// CacheBytes bounds the cold pages and indexes kept in memory.
 	CacheBytes int64
-	S3         objstore.S3Options
+	// ReadOnly serves a cold store or a backup from an empty Redis, and changes neither.
+	ReadOnly bool
+	S3       objstore.S3Options
 }
 
 // Client is a replica's way to the cold store. All its databases share it.
@@ -48,11 +44,12 @@ type Client struct {
 	metrics *metrics.Metrics
 	logger  log.Logger
 
+	shared, probes health // How the objects that all databases share fare, and when one was last probed.
+	// Fence fails unless this replica may change the store. It is set before any use, or nil.
+	Fence func(context.Context) error
+
 	mu      sync.Mutex
 	buckets map[string]objstore.Bucket // By URL.
-	// Reads may work while writes fail, as on a full disk.
-	readFailure, writeFailure error
-	asked, written            time.Time
 }
 
 // NewClient checks the options. It does not reach the cold store.
@@ -86,48 +83,18 @@ func (c *Client) bucket(url string) (_ objstore.Bucket, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.buckets[url] == nil {
-		c.buckets[url], err = objstore.Open(url, c.opts.S3, c.observe)
+		c.buckets[url], err = objstore.Open(url, c.opts.S3, c.count)
 	}
 	return c.buckets[url], err
 }
 
-func (c *Client) observe(operation string, err error) {
-	result := "ok"
-	switch {
-	case err != nil && !errors.Is(err, fault.ErrUnavailable) && (errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)):
-		return
-	case errors.Is(err, objstore.ErrNotFound), errors.Is(err, objstore.ErrExists):
-		err = nil
-	case err != nil:
-		result = "error"
-	}
-	c.metrics.ColdRequests.WithLabelValues(operation, result).Inc()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.asked = time.Now(); operation == "put" {
-		c.writeFailure, c.written = err, c.asked
-	} else if operation != "delete" {
-		c.readFailure = err
+func (c *Client) count(operation string, err error) {
+	if failure, telling := outcome(err); failure != nil {
+		c.metrics.ColdRequests.WithLabelValues(operation, "error").Inc()
+	} else if telling {
+		c.metrics.ColdRequests.WithLabelValues(operation, "ok").Inc()
 	}
 }
 
-// Failure returns why the cold store does not work, as far as is known, or nil.
-func (c *Client) Failure() error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if time.Since(c.written) > writeFailureLife {
-		return c.readFailure
-	}
-	return cmp.Or(c.readFailure, c.writeFailure)
-}
-
-// ProbeDue reports, to one caller, that it is time to find out how the cold store is.
-func (c *Client) ProbeDue() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	due := time.Since(c.asked) >= probePeriod || c.readFailure != nil && time.Since(c.asked) >= probePeriod/5
-	if due {
-		c.asked = time.Now()
-	}
-	return due
-}
+// ReadOnly reports whether the cold store must not be changed.
+func (c *Client) ReadOnly() bool { return c.opts.ReadOnly }

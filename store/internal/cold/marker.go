@@ -6,9 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/redband-tsdb/redband/store/internal/blob"
@@ -20,8 +18,8 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
-// markerName is the object that says whose a place is.
-const markerName = "redband.json"
+// MarkerName is the object that says whose a place is.
+const MarkerName = "redband.json"
 
 // claimTimeout is how long a tenant's first write waits for the cold store.
 const claimTimeout = 2 * time.Second
@@ -68,15 +66,18 @@ func (t *Tier) check(ctx context.Context, use Use) error {
 // Check makes sure that the place is this database's, and that its marker has the
 // present settings.
 func (t *Tier) Check(ctx context.Context, s policy.Settings) error {
+	if t.opts.ReadOnly {
+		return t.Probe(ctx)
+	}
 	want := t.marker(s)
 	if !t.claimed.Load() {
-		if err := t.bucket.Create(ctx, markerName, want); err != nil && !errors.Is(err, objstore.ErrExists) {
+		if err := t.bucket.Create(ctx, MarkerName, want); err != nil && !errors.Is(err, objstore.ErrExists) {
 			return err
 		}
 	}
 	text, err := t.own(ctx)
 	if err == nil && !bytes.Equal(text, want) {
-		err = t.bucket.Put(ctx, markerName, want)
+		err = t.bucket.Put(ctx, MarkerName, want)
 	}
 	if err != nil || t.claimed.Load() {
 		return err
@@ -96,9 +97,7 @@ func (t *Tier) Probe(ctx context.Context) error {
 	}
 	_, err := t.own(ctx)
 	if err != nil && ctx.Err() == nil {
-		t.mu.Lock()
-		t.readFailure = err
-		t.mu.Unlock()
+		return t.health.note(false, err)
 	}
 	return err
 }
@@ -109,7 +108,7 @@ func (t *Tier) Repair(ctx context.Context, s policy.Settings, partition int, pro
 	if _, err := t.bucket.Get(ctx, blob.ObjectName(partition, proof.Index.ID), 0, 1); err != nil {
 		return err
 	}
-	return t.bucket.Put(ctx, markerName, t.marker(s))
+	return t.bucket.Put(ctx, MarkerName, t.marker(s))
 }
 
 // Reclaim writes a missing marker again, if the place is empty.
@@ -121,7 +120,7 @@ func (t *Tier) Reclaim(ctx context.Context, s policy.Settings) error {
 	if slices.ContainsFunc(objects, func(o objstore.Object) bool { return ours.MatchString(o.Name) }) {
 		return errForeign
 	}
-	if err := t.bucket.Create(ctx, markerName, t.marker(s)); !errors.Is(err, objstore.ErrExists) {
+	if err := t.bucket.Create(ctx, MarkerName, t.marker(s)); !errors.Is(err, objstore.ErrExists) {
 		return err
 	}
 	return nil // Check tells whose it is.
@@ -131,80 +130,40 @@ var errForeign = errors.New("belongs to another database")
 
 // own returns the marker if it is this database's.
 func (t *Tier) own(ctx context.Context) ([]byte, error) {
-	m, text, err := t.readMarker(ctx, t.bucket, markerName)
+	m, text, err := t.readMarker(ctx, t.bucket, MarkerName)
 	switch {
 	case errors.Is(err, objstore.ErrNotFound):
-		return nil, t.metrics.Corrupt(t.bucket.URL(markerName), errors.New("the object is missing"))
+		return nil, t.metrics.Corrupt(t.bucket.URL(MarkerName), errors.New("the object is missing"))
 	case err == nil && m.ID != t.record.ID:
 		return nil, fmt.Errorf("the cold store %s %w (namespace %q): give this one another --cold.url or, if the other's Redis is lost, run `redband rebuild`", t.URL(), errForeign, m.Namespace)
 	}
 	return text, err
 }
 
-// Found is a database in the cold store.
-type Found struct {
-	Namespace string
-	Settings  policy.Settings
-	// Tenant is set if it is in a folder of its own.
-	Tenant bool
-	record record
-}
-
-// Find returns the databases at the offered URL.
-func (c *Client) Find(ctx context.Context) (found []Found, _ error) {
-	url := c.Offered()
-	if url == "" {
-		return nil, errors.New("no --cold.url says where the cold store is")
-	}
-	bucket, err := c.bucket(url)
-	if err != nil {
-		return nil, err
-	}
-	objects, err := bucket.List(ctx, tenantsFolder)
-	if err != nil {
-		return nil, err
-	}
-	for _, o := range append([]objstore.Object{{Name: markerName}}, objects...) {
-		folder, name := path.Split(o.Name)
-		if name != markerName || strings.Count(folder, "/") > 2 {
-			continue
-		}
-		m, _, err := c.readMarker(ctx, bucket, o.Name)
-		if errors.Is(err, objstore.ErrNotFound) {
-			continue
-		} else if err != nil {
-			return nil, err
-		}
-		settings, err := policy.DecodeSettings(string(m.Settings))
-		if err != nil {
-			return nil, c.metrics.Corrupt(bucket.URL(o.Name), err)
-		}
-		found = append(found, Found{m.Namespace, settings, folder != "", record{m.ID, url, folder, url == c.opts.DefaultURL, true}})
-	}
-	if len(found) == 0 {
-		return nil, fmt.Errorf("there is no redband database in the cold store %s: it has no %s", url, markerName)
-	}
-	return found, nil
-}
-
-// Owns reports whether a namespace's cold tier is the one that was found.
-func (f Found) Owns(ctx context.Context, ns *redisdb.Namespace) (bool, error) {
-	_, r, err := readRecord(ctx, ns)
-	return r.ID == f.record.ID, err
-}
-
-// Heir returns the place that was found as the cold tier of a new database, for TakeOver.
-func (c *Client) Heir(f Found, ns *redisdb.Namespace) (*Tier, error) {
-	f.record.ID = redisdb.NewToken()
-	return c.tier(ns, f.record)
-}
-
-// TakeOver makes the place this database's. Should the last owner be alive, it can change nothing more.
-func (t *Tier) TakeOver(ctx context.Context, s policy.Settings) error {
-	if err := t.Record(ctx); err != nil {
+// Renew gives the place to a new database in the same namespace, to which nothing that
+// the journal and the checkpoint say of the last one applies.
+func (t *Tier) Renew(ctx context.Context, s policy.Settings) error {
+	t.record.ID = redisdb.NewToken()
+	if err := t.WriteMarker(ctx, s); err != nil {
 		return err
 	}
-	return t.bucket.Put(ctx, markerName, t.marker(s))
+	return t.Record(ctx)
+}
+
+// UpdateMarker writes the marker, unless it is as it should be.
+func (t *Tier) UpdateMarker(ctx context.Context, s policy.Settings) error {
+	if _, text, err := t.readMarker(ctx, t.bucket, MarkerName); err == nil && bytes.Equal(text, t.marker(s)) {
+		return nil
+	}
+	return t.WriteMarker(ctx, s)
+}
+
+// MayChange fails unless this replica's Redis is the one that owns the cold store.
+func (t *Tier) MayChange(ctx context.Context) error {
+	if t.Fence == nil {
+		return nil
+	}
+	return t.Fence(ctx)
 }
 
 // Destroy deletes all that the database has in the cold store, and frees its place.
@@ -218,5 +177,5 @@ func (t *Tier) Destroy(ctx context.Context) error {
 	if err := t.Clear(ctx); err != nil {
 		return err
 	}
-	return t.bucket.Delete(ctx, markerName)
+	return t.bucket.Delete(ctx, MarkerName)
 }

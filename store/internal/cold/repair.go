@@ -20,24 +20,24 @@ func (t *Tier) CheckMarker(ctx context.Context) error {
 	if err := t.Probe(ctx); err != nil || !t.claimed.Load() {
 		return err
 	}
-	m, _, err := t.readMarker(ctx, t.bucket, markerName)
+	m, _, err := t.readMarker(ctx, t.bucket, MarkerName)
 	if err != nil {
 		return err
 	}
 	if _, err := policy.DecodeSettings(string(m.Settings)); err != nil {
-		return t.metrics.Corrupt(t.bucket.URL(markerName), fmt.Errorf("settings: %w", err))
+		return t.metrics.Corrupt(t.bucket.URL(MarkerName), fmt.Errorf("settings: %w", err))
 	}
 	return nil
 }
 
 // WriteMarker replaces a marker in which CheckMarker has found damage.
 func (t *Tier) WriteMarker(ctx context.Context, s policy.Settings) error {
-	return t.bucket.Put(ctx, markerName, t.marker(s))
+	return t.bucket.Put(ctx, MarkerName, t.marker(s))
 }
 
 // HasMarker reports whether there is a marker, whole or not.
 func (t *Tier) HasMarker(ctx context.Context) (bool, error) {
-	_, err := t.bucket.Get(ctx, markerName, 0, -1)
+	_, err := t.bucket.Get(ctx, MarkerName, 0, -1)
 	if errors.Is(err, objstore.ErrNotFound) {
 		return false, nil
 	}
@@ -72,10 +72,10 @@ func (c *Client) OpenCopy(ctx context.Context, url, namespace string) ([]blob.So
 	if err != nil {
 		return nil, err
 	}
-	if _, err = bucket.Get(ctx, markerName, 0, -1); errors.Is(err, objstore.ErrNotFound) {
+	if _, err = bucket.Get(ctx, MarkerName, 0, -1); errors.Is(err, objstore.ErrNotFound) {
 		var tenants []objstore.Object
 		if tenants, err = bucket.List(ctx, tenantsFolder); err == nil && len(tenants) == 0 {
-			err = fmt.Errorf("%s is not a redband backup: it has no %s", bucket.URL(""), markerName)
+			err = fmt.Errorf("%s is not a redband backup: it has no %s", bucket.URL(""), MarkerName)
 		}
 	}
 	m := metrics.New()

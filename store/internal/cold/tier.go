@@ -26,6 +26,7 @@ type Tier struct {
 	bucket  objstore.Bucket
 	source  blob.Source
 	scope   uint64
+	health  health
 }
 
 // URL returns where the place is.
@@ -88,11 +89,14 @@ func Commit(ctx context.Context, bucket objstore.Bucket, folder string, revision
 	return err
 }
 
+func encodeSaved(m *manifest.Manifest) []byte {
+	return (&manifest.Manifest{History: m.History, Cold: &manifest.Cold{Until: m.Cold.Until, Revision: m.Cold.Revision, Blocks: m.Cold.Blocks}}).Encode()
+}
+
 // Save stores what a manifest says of the cold tier, or returns objstore.ErrExists
 // if its revision is taken or passed.
 func (t *Tier) Save(ctx context.Context, partition int, m *manifest.Manifest) error {
-	saved := &manifest.Manifest{History: m.History, Cold: &manifest.Cold{Until: m.Cold.Until, Revision: m.Cold.Revision, Blocks: m.Cold.Blocks}}
-	if err := Commit(ctx, t.bucket, manifests(partition), m.Revision(), saved.Encode()); err != nil || m.Revision() == 1 {
+	if err := Commit(ctx, t.bucket, manifests(partition), m.Revision(), encodeSaved(m)); err != nil || m.Revision() == 1 {
 		return err
 	}
 	_ = t.bucket.Delete(ctx, manifestName(partition, m.Revision()-1)) // Or else it is collected with the garbage.

@@ -119,7 +119,12 @@ func (c *Compactor) StartDue(ctx context.Context, jobs *sync.WaitGroup) error {
 	}
 	return c.set.Follow(ctx, func(p *partition.Partition, h redisdb.Head) {
 		l, s, m := c.lanes[p.Number()], c.schedule(false), p.Manifest()
-		c.startMoves(ctx, l, jobs)
+		if c.set.Trusted() != nil {
+			return
+		}
+		if c.startMoves(ctx, l, jobs); c.set.Cold() != nil && c.set.Cold().ReadOnly() {
+			return
+		}
 		waited, quiet := l.watch.observe(c.set.Now(), m.LogDone, h.LogLast)
 		entries := h.LogLast - m.LogDone
 		flush := entries > 0 && (l.urgent.Load() || entries >= flushEntries || h.LogBytes >= min(flushBytes, c.cfg.MaxLogBytes/int64(4*len(c.lanes))) ||

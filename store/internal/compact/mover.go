@@ -85,6 +85,10 @@ func (c *Compactor) startMoves(ctx context.Context, l *lane, jobs *sync.WaitGrou
 		defer l.moving.Release(1)
 		pause := firstPause
 		err := c.takeMove(ctx, l, false, func(mv *mover) error {
+			if mv.tier.ReadOnly() {
+				l.sweep, l.retry = c.set.Now().Add(sweepPeriod), time.Now().Add(firstPause)
+				return nil
+			}
 			pause = min(max(firstPause, 2*l.pause), longestPause)
 			err := mv.moveAll(ctx)
 			if !c.set.Now().Before(l.sweep) {
@@ -153,6 +157,12 @@ func (mv *mover) catchUp(ctx context.Context) error {
 	if err == nil {
 		err = mv.refresh(ctx)
 	}
+	if err == nil {
+		err = mv.c.set.Trusted()
+	}
+	if err == nil {
+		err = mv.tier.MayChange(ctx)
+	}
 	if err != nil {
 		return err
 	}
@@ -164,7 +174,7 @@ func (mv *mover) catchUp(ctx context.Context) error {
 		return err
 	}
 	switch saved, err := mv.tier.Revision(ctx, mv.p.Number()); {
-	case saved < mv.m.Revision() && (err == nil || fault.Damaged(err) && mv.knowsAll(ctx)):
+	case saved < mv.m.Revision() && !mv.tier.ReadOnly() && (err == nil || fault.Damaged(err) && mv.knowsAll(ctx)):
 		return mv.renew(ctx)
 	case err != nil:
 		return err

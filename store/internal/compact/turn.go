@@ -53,6 +53,9 @@ func (c *Compactor) takeTurn(ctx context.Context, l *lane, force bool, job func(
 		err = l.p.Sync(ctx)
 	}
 	if err == nil {
+		err = c.set.Trusted()
+	}
+	if err == nil {
 		t := &turn{lane: l, schedule: c.schedule(force), metrics: c.cfg.Metrics, damage: new(damage)}
 		l.p.Peek(func(v partition.View) {
 			t.publisher, t.published, t.next = lease.Publisher(v.Version), v.Manifest, v.Manifest.Clone()

@@ -11,6 +11,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -175,6 +176,7 @@ func (in *Ingester) termsFor(ctx context.Context, from sender, times []int64) (t
 		}
 		if ok {
 			in.terms.Store(strings.Clone(from.cluster), next)
+			in.set.Book().Note(journal.Note{Kind: journal.Terms, Field: strings.Clone(from.cluster), Value: next})
 			if n := len(ts); n > 0 && ts[n-1].replica != claimed[len(claimed)-1].replica {
 				in.metrics.Failovers.Inc()
 				level.Info(in.logger).Log("msg", "HA replica took over", "cluster", from.cluster, "replica", from.replica, "previous", ts[n-1].replica)
@@ -201,4 +203,12 @@ func (in *Ingester) CheckTerms(ctx context.Context) error {
 		}
 	}
 	return err
+}
+
+// TermsEnd returns the last time that the stored terms of a cluster give away, or 0.
+func TermsEnd(sealed string) int64 {
+	if ts, err := decodeTerms(sealed); err == nil && len(ts) > 0 {
+		return ts[len(ts)-1].to
+	}
+	return 0
 }

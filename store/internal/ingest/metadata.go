@@ -7,8 +7,10 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/wire"
@@ -33,6 +35,7 @@ const (
 // metadataCache is what a replica knows of the metadata key. In that hash each
 // field is a sealed entry, and its value is when the entry was last written.
 type metadataCache struct {
+	trust   atomic.Uint64 // The Set's, when metadata last came.
 	mu      sync.RWMutex
 	written map[Metadata]time.Time
 	version string
@@ -60,6 +63,9 @@ func (in *Ingester) writeMetadata(ctx context.Context, entries []Metadata) error
 		return nil
 	}
 	c, now := &in.metadata, in.set.Now()
+	if trust := in.set.Trust(); c.trust.Swap(trust) != trust {
+		in.ForgetMetadata() // Redis may have lost it.
+	}
 	due := map[Metadata]bool{}
 	c.mu.RLock()
 	for _, m := range entries {
@@ -78,9 +84,13 @@ func (in *Ingester) writeMetadata(ctx context.Context, entries []Metadata) error
 	if _, err := in.set.FollowSettings(ctx); err != nil {
 		return err
 	}
-	var pairs []any
+	var (
+		pairs []any
+		notes []journal.Note
+	)
 	for m := range due {
-		pairs = append(pairs, m.encode(), now.UnixMilli())
+		n := journal.Note{Kind: journal.Metadata, Field: m.encode(), Value: strconv.FormatInt(now.UnixMilli(), 10)}
+		pairs, notes = append(pairs, n.Field, n.Value), append(notes, n)
 	}
 	err := in.set.Namespace().Metadata().Set(ctx, append(pairs, fieldMetadataVersion, redisdb.NewToken())...)
 	c.mu.Lock()
@@ -88,7 +98,7 @@ func (in *Ingester) writeMetadata(ctx context.Context, entries []Metadata) error
 	if c.checked, c.changes = (time.Time{}), c.changes+1; err != nil {
 		return err
 	}
-	if c.written == nil {
+	if in.set.Book().Note(notes...); c.written == nil {
 		c.written = map[Metadata]time.Time{}
 	}
 	for m := range due {
@@ -174,6 +184,11 @@ func (in *Ingester) ExpireMetadata(ctx context.Context) error {
 	}
 	in.ForgetMetadata()
 	return in.set.Namespace().Metadata().Delete(ctx, dead...)
+}
+
+// MetadataChanged has every replica read the metadata again.
+func MetadataChanged(ctx context.Context, ns *redisdb.Namespace) error {
+	return ns.Metadata().Set(ctx, fieldMetadataVersion, redisdb.NewToken())
 }
 
 // ForgetMetadata has every entry written again when it is next sent.

@@ -29,10 +29,14 @@ func (w *write) send(ctx context.Context) error {
 		if err := w.define(ctx); err != nil {
 			return err
 		}
-		w.samples = w.samples[:0]
+		if !slices.ContainsFunc(w.shares, (*partition.Share).Queued) {
+			w.samples = w.samples[:0]
+		}
 		for _, s := range w.shares {
-			w.refuseUnknown(s)
-			w.queue(s)
+			if !s.Queued() {
+				w.refuseUnknown(s)
+				w.queue(s)
+			}
 		}
 		if err := w.set.Append(ctx, w.shares); err != nil {
 			return err
@@ -48,6 +52,13 @@ func (w *write) send(ctx context.Context) error {
 			case redisdb.Full:
 				w.hurry(p)
 				obstacle = fault.Unavailable("compaction is behind: the write log is at its max-log-bytes limit of %d", w.limits.MaxLogBytes)
+			case redisdb.Behind:
+				if err := p.Behind(ctx); err != nil {
+					return err
+				}
+				obstacle = fault.Unavailable("Redis has lost writes to partition %s, which are being put back", p.Keys())
+			case redisdb.Stranger:
+				obstacle = fault.Unavailable("the Redis that has partition %s keeps changing", p.Keys())
 			case redisdb.Fenced:
 				obstacle = fault.Unavailable("series are being removed from partition %s", p.Keys())
 			}

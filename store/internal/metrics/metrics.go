@@ -21,6 +21,9 @@ type Metrics struct {
 	Moves, MoveFailures                prometheus.Counter
 	ColdFetchedBytes, ColdWrittenBytes prometheus.Counter
 	ColdRequests                       *prometheus.CounterVec
+	Losses, Replayed                   prometheus.Counter
+	JournalBytes, JournalDropped       prometheus.Counter
+	Checkpoints, CheckpointFailures    prometheus.Counter
 	RoundTrips                         prometheus.Histogram
 
 	corrupt, coldCorrupt prometheus.Counter
@@ -54,6 +57,12 @@ func New() *Metrics {
 	m.MoveFailures = counter("cold_move_failures_total", "Times that work on a partition's cold tier failed.")
 	m.ColdFetchedBytes = counter("cold_fetched_bytes_total", "Bytes of pages and indexes read from the cold store.")
 	m.ColdWrittenBytes = counter("cold_written_bytes_total", "Bytes of pages and indexes written to the cold store.")
+	m.Losses = counter("redis_data_losses_total", "Times that Redis was found to lack acknowledged data.")
+	m.Replayed = counter("journal_replayed_samples_total", "Float samples that were put back into Redis from the journal.")
+	m.JournalBytes = counter("journal_written_bytes_total", "Bytes of the journal written to the cold store.")
+	m.JournalDropped = counter("journal_dropped_bytes_total", "Bytes of the journal that the cold store did not take in time. Only Redis has them until the next checkpoint.")
+	m.Checkpoints = counter("checkpoints_total", "Checkpoints that this replica has written to the cold store.")
+	m.CheckpointFailures = counter("checkpoint_failures_total", "Checkpoints that failed.")
 	m.ColdRequests = prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: "redband_cold_requests_total", Help: "Operations on the cold store, by kind and result.",
 	}, []string{"operation", "result"})

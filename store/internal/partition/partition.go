@@ -11,6 +11,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/catalog"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/segment"
@@ -26,6 +27,7 @@ type Partition struct {
 	set    *Set
 	number int
 	keys   *redisdb.Partition
+	tally  *journal.Tally // Nil without a Book.
 
 	syncing   *semaphore.Weighted // Held to change the manifest or the catalogue.
 	confirmed atomic.Pointer[confirmation]
@@ -61,10 +63,14 @@ func (v View) Epoch() redisdb.Epoch {
 }
 
 func newPartition(s *Set, number int) *Partition {
-	return &Partition{
+	p := &Partition{
 		set: s, number: number, keys: s.keys[number], syncing: semaphore.NewWeighted(1), sums: map[int64]uint64{0: 0},
 		copy: View{Manifest: &manifest.Manifest{}, Catalog: catalog.New(), Tail: writelog.NewTail(0)},
 	}
+	if s.cfg.Book != nil {
+		p.tally = s.cfg.Book.Tally(number)
+	}
+	return p
 }
 
 // Unread returns another copy of the partition, which has read nothing yet.
@@ -99,11 +105,7 @@ func (p *Partition) Head() redisdb.Head {
 
 // Labels returns the label set of a series, or nil.
 func (p *Partition) Labels(id uint32) (set []byte) {
-	p.Peek(func(v View) {
-		if found := v.Catalog.Range(id, id+1); len(found) > 0 {
-			set = found[0].Set
-		}
-	})
+	p.Peek(func(v View) { set = v.Catalog.Set(id) })
 	return set
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/cold"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/metrics"
 	"github.com/redband-tsdb/redband/store/internal/policy"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
@@ -30,9 +31,14 @@ type Config struct {
 	Cold    *cold.Tier // Nil if the database has no cold tier.
 	Metrics *metrics.Metrics
 	Logger  log.Logger
-	// Lost is called when Redis turns out to have lost the database. If it is set,
-	// an empty one is started: refusing new samples would not bring the old ones back.
-	Lost func()
+	// Book gets what this replica writes and sees, and Guard hears when Redis lacks
+	// some of that. Both may be nil.
+	Book  *journal.Book
+	Guard Guard
+	// Contact, if set, is the only one through which to append.
+	Contact *redisdb.Contact
+	// Tenant is set for a database that another replica may delete.
+	Tenant bool
 }
 
 // Set is all partitions of one database. It is safe for concurrent use.
@@ -101,11 +107,12 @@ func (s *Set) Ping(ctx context.Context) error {
 func (s *Set) heads(ctx context.Context) ([]head, error) {
 	heads := make([]head, len(s.partitions))
 	for i, p := range s.partitions {
-		heads[i].cached = p.lastCached()
+		heads[i] = p.beforeHead()
 	}
 	read, err := s.ns.Heads(ctx, s.keys)
-	for i, h := range read {
-		heads[i].Head = h
+	for i := 0; err == nil && i < len(read); i++ {
+		heads[i].Head = read[i]
+		s.partitions[i].observe(heads[i])
 	}
 	return heads, err
 }
@@ -131,7 +138,12 @@ func (s *Set) Follow(ctx context.Context, fn func(*Partition, redisdb.Head)) err
 // View calls fn, perhaps for several partitions at once, with every write that
 // was acknowledged before. If this replica is up to date, that costs one round
 // trip. With trust, an exclusive replica may save it, and Head is then not set.
+// Should Redis turn out to have lost data, fn is called again once that is back.
 func (s *Set) View(ctx context.Context, trust bool, fn func(*Partition, View)) error {
+	return s.Guarded(ctx, func() error { return s.view(ctx, trust, fn) })
+}
+
+func (s *Set) view(ctx context.Context, trust bool, fn func(*Partition, View)) error {
 	var (
 		heads  []head
 		behind errgroup.Group

@@ -1,16 +1,17 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
-
-	"github.com/go-kit/log/level"
+	"time"
 
 	"github.com/redband-tsdb/redband/store/internal/cold"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/policy"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/wire"
@@ -22,6 +23,9 @@ const (
 	fieldSettings  = "settings"
 	fieldRestoring = "restoring"
 	fieldDeleting  = "deleting"
+	fieldBorn      = "born"
+	fieldChanged   = "changed"
+	fieldMending   = "mending"
 )
 
 // The states in which a namespace cannot be used.
@@ -35,13 +39,23 @@ var (
 // ReadSettings returns the stored settings, if the servers are fit for them. If there are
 // none, it looks at that many partitions to tell an unused namespace from a database that has lost them.
 func ReadSettings(ctx context.Context, ns *redisdb.Namespace, partitions int) (policy.Settings, error) {
-	return readSettings(ctx, ns, partitions, nil)
+	stored, err := readSettings(ctx, ns, partitions, nil)
+	return stored.Settings, err
 }
 
+// storedSettings has the fields of a journal.Database that go with the settings.
+type storedSettings struct {
+	policy.Settings
+	born    string
+	changed int64
+}
+
+var errNoSettings = errors.New("the settings are missing, although there are series")
+
 // readSettings also makes sure that the database has the given cold tier, if any.
-func readSettings(ctx context.Context, ns *redisdb.Namespace, partitions int, tier *cold.Tier) (none policy.Settings, _ error) {
+func readSettings(ctx context.Context, ns *redisdb.Namespace, partitions int, tier *cold.Tier) (none storedSettings, _ error) {
 	for used := false; ; used = true {
-		values, err := ns.Meta().Get(ctx, fieldFormat, fieldSettings, fieldRestoring, fieldDeleting, cold.Field)
+		values, err := ns.Meta().Get(ctx, fieldFormat, fieldSettings, fieldRestoring, fieldDeleting, cold.Field, fieldBorn, fieldChanged)
 		if err != nil {
 			return none, err
 		}
@@ -56,7 +70,7 @@ func readSettings(ctx context.Context, ns *redisdb.Namespace, partitions int, ti
 		case values[2] != "":
 			return none, ErrRestoring
 		case values[1] == "" && used:
-			return none, ns.Meta().Corrupt(errors.New("the settings are missing, although there are series"))
+			return none, ns.Meta().Corrupt(errNoSettings)
 		case values[1] == "":
 		case err != nil || version < 1:
 			return none, ns.Meta().Corrupt(fmt.Errorf("format version %q", values[0]))
@@ -67,7 +81,7 @@ func readSettings(ctx context.Context, ns *redisdb.Namespace, partitions int, ti
 			if err != nil {
 				return none, ns.Meta().Corrupt(err)
 			}
-			return settings, ns.Use(ctx, settings.Partitions)
+			return storedSettings{settings, values[5], parseChanged(values[6])}, ns.Use(ctx, settings.Partitions)
 		}
 		// If there are series, another replica may have just created the database.
 		heads, err := ns.Heads(ctx, ns.Partitions(partitions))
@@ -91,7 +105,7 @@ func Create(ctx context.Context, ns *redisdb.Namespace, settings policy.Settings
 		_, err = ns.Meta().Swap(ctx, fieldFormat, "", strconv.Itoa(wire.Format))
 	}
 	if err == nil {
-		_, err = ns.Meta().Swap(ctx, fieldSettings, "", settings.Encode())
+		_, err = ns.Meta().Swap(ctx, fieldSettings, "", settings.Encode(), fieldBorn, redisdb.NewToken(), fieldChanged, nextChanged(0))
 	}
 	if err != nil {
 		return settings, err
@@ -102,7 +116,10 @@ func Create(ctx context.Context, ns *redisdb.Namespace, settings policy.Settings
 // Upgrade marks a database as being of this code's format, so that an older
 // release refuses it. Nothing that it holds has to change.
 func Upgrade(ctx context.Context, ns *redisdb.Namespace) error {
-	_, err := ns.Meta().Swap(ctx, fieldFormat, "1", strconv.Itoa(wire.Format))
+	values, err := ns.Meta().Get(ctx, fieldFormat)
+	if format := strconv.Itoa(wire.Format); err == nil && values[0] != format && values[0] != "" {
+		_, err = ns.Meta().Swap(ctx, fieldFormat, values[0], format)
+	}
 	return err
 }
 
@@ -120,7 +137,7 @@ func Replace(ctx context.Context, ns *redisdb.Namespace, settings policy.Setting
 		err = fill()
 	}
 	if err == nil {
-		err = ns.Meta().Set(ctx, fieldFormat, wire.Format, fieldSettings, settings.Encode())
+		err = ns.Meta().Set(ctx, fieldFormat, wire.Format, fieldSettings, settings.Encode(), fieldBorn, redisdb.NewToken(), fieldChanged, nextChanged(0))
 	}
 	if err != nil {
 		return err
@@ -172,29 +189,39 @@ func (s *Set) settings(p policy.Policy) policy.Settings {
 
 // FollowSettings takes over the stored policy, and returns it with the other settings.
 func (s *Set) FollowSettings(ctx context.Context) (policy.Settings, error) {
-	known := s.policy.Load()
+	stored, err := s.followSettings(ctx)
+	return stored.Settings, err
+}
+
+func (s *Set) followSettings(ctx context.Context) (storedSettings, error) {
+	known, book := s.policy.Load(), s.cfg.Book
+	var was journal.Database
+	if book != nil {
+		was = book.Database()
+	}
 	stored, err := readSettings(ctx, s.ns, len(s.partitions), s.cfg.Cold)
-	if errors.Is(err, ErrNoDatabase) && s.cfg.Lost != nil {
-		level.Error(s.cfg.Logger).Log("msg", "Redis has lost the database; starting an empty one", "key", s.ns.Meta().Key())
-		s.cfg.Lost()
-		if err = nil; s.cfg.Cold != nil {
-			err = s.cfg.Cold.Record(ctx) // Compaction brings back what had moved.
-		}
-		if err == nil {
-			stored, err = Create(ctx, s.ns, s.settings(*known))
-		}
-	}
-	if err == nil && stored.Partitions != len(s.partitions) {
+	switch {
+	case errors.Is(err, ErrNoDatabase) || errors.Is(err, errNoSettings):
+		err = cmp.Or(s.vanished(ctx), err)
+	case err != nil:
+	case stored.Partitions != len(s.partitions):
 		err = fmt.Errorf("%w, with another number of partitions (%d, not %d): restart redband", ErrReplaced, stored.Partitions, len(s.partitions))
+	case book != nil && s.cfg.Tenant && stored.born != was.Born:
+		err = ErrReplaced
+	case stored.changed < was.Changed && stored.born == was.Born:
+		err = s.suspect("the settings in " + s.ns.Meta().Key() + " are older than they were")
 	}
-	if errors.Is(err, ErrDeleting) || errors.Is(err, ErrReplaced) && s.cfg.Lost == nil {
+	if errors.Is(err, ErrDeleting) || errors.Is(err, ErrReplaced) && s.cfg.Tenant {
 		err = fmt.Errorf("%w: %w", ErrNoDatabase, err)
 	}
 	if err != nil {
 		return stored, err
 	}
+	if stored.changed > was.Changed && book != nil {
+		book.Settle(stored.Encode(), stored.changed, false)
+	}
 	if !s.policy.CompareAndSwap(known, &stored.Policy) && s.settings(s.Policy()).Encode() != stored.Encode() {
-		return s.FollowSettings(ctx) // Someone else got another policy, and either may be the older.
+		return s.followSettings(ctx) // Someone else got another policy, and either may be the older.
 	}
 	return stored, nil
 }
@@ -203,19 +230,31 @@ func (s *Set) FollowSettings(ctx context.Context) (policy.Settings, error) {
 func (s *Set) SetPolicy(ctx context.Context, next policy.Policy, allow func(old policy.Policy) error) error {
 	sealed := s.settings(next).Encode()
 	for range fault.MaxAttempts {
-		old, err := s.FollowSettings(ctx)
+		old, err := s.followSettings(ctx)
 		if err != nil || old.Encode() == sealed {
 			return err
 		}
 		if err := allow(old.Policy); err != nil {
 			return err
 		}
-		if ok, err := s.ns.Meta().Swap(ctx, fieldSettings, old.Encode(), sealed); err != nil {
+		changed := nextChanged(old.changed)
+		if ok, err := s.ns.Meta().Swap(ctx, fieldSettings, old.Encode(), sealed, fieldChanged, changed); err != nil {
 			return err
 		} else if ok {
-			s.policy.Store(&next)
+			if s.policy.Store(&next); s.cfg.Book != nil {
+				s.cfg.Book.Settle(sealed, changed, true)
+			}
 			return nil
 		}
 	}
 	return fault.Unavailable("other replicas keep changing the policy")
+}
+
+// nextChanged follows the clock, so that a change which Redis has lost does not share
+// its number with a later one.
+func nextChanged(last int64) int64 { return max(last+1, time.Now().UnixMilli()) }
+
+func parseChanged(text string) int64 {
+	changed, _ := strconv.ParseInt(text, 10, 64) // Older formats have none.
+	return changed
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/catalog"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/writelog"
@@ -20,11 +21,16 @@ type head struct {
 	// cached is the newest entry that the replica had before it asked. If that is
 	// past LogLast, Redis has lost it.
 	cached int64
+	seen   *journal.Marks // The marks that it had seen by then.
 }
 
-func (p *Partition) lastCached() (n int64) {
-	p.Peek(func(v View) { n = v.Tail.Last() })
-	return n
+// beforeHead returns what the replica knows before it asks for the head.
+func (p *Partition) beforeHead() (h head) {
+	p.Peek(func(v View) { h.cached = v.Tail.Last() })
+	if p.tally != nil {
+		h.seen = p.tally.Seen()
+	}
+	return h
 }
 
 // knows reports whether the manifest is h's and the catalogue includes h's. The
@@ -72,6 +78,9 @@ func (p *Partition) syncLocked(ctx context.Context) (head, error) {
 		case err != nil:
 			return h, err
 		case h.Format == 0 && checked:
+			if err := p.set.suspect("the key " + p.keys.String() + " is missing"); err != nil {
+				return h, err
+			}
 			return h, p.keys.Corrupt(errors.New("the key is missing"))
 		case h.Format == 0:
 			if _, err := p.set.FollowSettings(ctx); err != nil {
@@ -91,12 +100,13 @@ func (p *Partition) syncLocked(ctx context.Context) (head, error) {
 }
 
 func (p *Partition) readManifest(ctx context.Context) (head, *manifest.Manifest, error) {
-	cached := p.lastCached()
+	h := p.beforeHead()
 	read, sealed, err := p.keys.Manifest(ctx)
-	h := head{read, cached}
-	switch {
-	case err != nil:
+	if err != nil {
 		return h, nil, err
+	}
+	h.Head = read
+	switch p.observe(h); {
 	case h.Version == "" && sealed == "":
 		return h, &manifest.Manifest{}, nil
 	case h.Version == p.copy.Version && h.Version != "":

@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,7 +57,11 @@ func (p *Partition) tryView(h head, fn func(View)) bool {
 }
 
 // View calls fn with the present state.
-func (p *Partition) View(ctx context.Context, fn func(View)) error { return p.view(ctx, head{}, fn) }
+// It fails, and does not wait, if Redis may lack data.
+func (p *Partition) View(ctx context.Context, fn func(View)) error {
+	err := p.view(ctx, head{}, fn)
+	return cmp.Or(p.set.Trusted(), err)
+}
 
 // view calls fn once the copy has everything of h or of a later head.
 func (p *Partition) view(ctx context.Context, h head, fn func(View)) error {

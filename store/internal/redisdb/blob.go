@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/bits"
 	"strconv"
+	"strings"
 
 	"github.com/redis/go-redis/v9"
 
@@ -98,4 +99,16 @@ func (c *Client) Fetch(ctx context.Context, extents []Extent) ([][]byte, error) 
 		c.metrics.FetchedBytes.Add(float64(len(data[i])))
 	}
 	return data, err
+}
+
+// DropOthers deletes those of some slabs that belong to none of the blobs.
+func (p *Partition) DropOthers(ctx context.Context, slabs []string, blobs Sizes) error {
+	return pipeline(ctx, p.c, func(pipe redis.Pipeliner) {
+		for _, slab := range slabs {
+			name, _, _ := strings.Cut(slab, ":")
+			if id, _ := strconv.ParseUint(name, 36, 64); blobs[id] == 0 {
+				pipe.Unlink(ctx, p.base+slab)
+			}
+		}
+	})
 }

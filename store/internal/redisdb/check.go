@@ -72,7 +72,9 @@ func newCheckedClient(options *redis.Options, logger log.Logger) *redis.Client {
 // stores reports whether a command may add data.
 func stores(cmd redis.Cmder) bool {
 	switch cmd.Name() {
-	case "evalsha", "eval", "set", "hset", "hsetnx":
+	case "evalsha", "eval":
+		return len(cmd.Args()) > 4 // With one key and nothing else, it is the probe of a Contact.
+	case "set", "hset", "hsetnx":
 		return true
 	}
 	return false

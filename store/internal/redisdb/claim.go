@@ -20,6 +20,12 @@ const (
 	claimValue = "value:"
 )
 
+// Hash returns the key that holds the leases.
+func (c Claims) Hash() Hash { return c.hash }
+
+// IsValue tells the field of a value from that of a lease.
+func IsValue(field string) bool { return strings.HasPrefix(field, claimValue) }
+
 // Claims returns the leases that are kept in the hash.
 func (h Hash) Claims() Claims { return Claims{h} }
 
@@ -36,8 +42,18 @@ func (c Claims) Acquire(ctx context.Context, name, owner string, ttl time.Durati
 
 // Release gives a lease up and stores a value that is not empty, unless the lease has passed on.
 func (c Claims) Release(ctx context.Context, name, owner string, value []byte, keep time.Duration) error {
-	_, err := c.run(ctx, name, owner, c.hash.c.Times().Latest.Add(keep).UnixMilli(), claimValue+name, value)
+	_, _, err := c.Leave(ctx, name, owner, value, keep)
 	return err
+}
+
+// Leave is Release that returns the field that it has set, if any, and what that holds.
+func (c Claims) Leave(ctx context.Context, name, owner string, value []byte, keep time.Duration) (field, stored string, _ error) {
+	lapses := c.hash.c.Times().Latest.Add(keep).UnixMilli()
+	held, err := c.run(ctx, name, owner, lapses, claimValue+name, value)
+	if !held || len(value) == 0 {
+		return "", "", err
+	}
+	return claimValue + name, strconv.FormatInt(lapses, 10) + " " + string(value), nil
 }
 
 // content returns what follows a field's time, unless that has passed.

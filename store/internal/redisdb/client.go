@@ -28,6 +28,7 @@ type Client struct {
 	logger    log.Logger
 	used      sync.Map // The keys of the heads, by the number of partitions.
 	clock     clock
+	contacts  contacts
 }
 
 // goRedis returns go-redis's client. No type of go-redis may be in a field, in a method's

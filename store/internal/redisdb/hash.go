@@ -59,9 +59,10 @@ func (h Hash) Drop(ctx context.Context) error {
 	return pipeline(ctx, h.c, func(pipe redis.Pipeliner) { pipe.Unlink(ctx, h.key) })
 }
 
-// Swap sets a field if it has the value old, where "" means absent.
-func (h Hash) Swap(ctx context.Context, field, old, value string) (bool, error) {
-	call := &Call{script: swapScript, keys: []string{h.key}, args: []any{field, old, value}}
+// Swap sets a field if it has the value old, where "" means absent. The names
+// and values in also, which alternate, are set with it.
+func (h Hash) Swap(ctx context.Context, field, old, value string, also ...any) (bool, error) {
+	call := &Call{script: swapScript, keys: []string{h.key}, args: append([]any{field, old, value}, also...)}
 	err := h.c.Run(ctx, call)
 	return call.reply != Stale, err
 }

@@ -44,6 +44,10 @@ func (n *Namespace) Leases() Claims { return Hash{n.Client, n.prefix + "leases"}
 // Replicas holds a lease for each replica that says it serves the database.
 func (n *Namespace) Replicas() Claims { return Hash{n.Client, n.prefix + "replicas"}.Claims() }
 
+// Roster holds what the replicas that serve this database tell each other. That of
+// the namespace "" is for those that serve tenants.
+func (n *Namespace) Roster() Hash { return Hash{n.Client, n.prefix + "roster"} }
+
 // Partitions returns the keys of count partitions.
 func (n *Namespace) Partitions(count int) []*Partition {
 	all := make([]*Partition, count)
@@ -121,12 +125,12 @@ var tagsOfAllSlots = sync.OnceValue(func() []string { return spreadTags(clusterS
 
 var patternQuoter = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
 
-// Clear deletes every key but Meta. The heads go first, since without them no
+// Clear deletes every key but Meta and Roster. The heads go first, since without them no
 // writer and no compaction can add a key.
 func (n *Namespace) Clear(ctx context.Context) error {
 	for _, pattern := range []string{"{*}:head", "*"} {
 		err := n.scan(ctx, patternQuoter.Replace(n.prefix)+pattern, func(keys []string) error {
-			if keys = slices.DeleteFunc(keys, func(key string) bool { return key == n.Meta().key }); len(keys) == 0 {
+			if keys = slices.DeleteFunc(keys, func(key string) bool { return key == n.Meta().key || key == n.Roster().key }); len(keys) == 0 {
 				return nil
 			}
 			return pipeline(ctx, n.Client, func(pipe redis.Pipeliner) {

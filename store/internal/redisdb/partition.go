@@ -3,11 +3,11 @@ package redisdb
 import (
 	"context"
 	"fmt"
-	"iter"
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -33,13 +33,14 @@ type Head struct {
 	Definitions               int64
 	CatalogSum                uint64
 	Trash                     bool
+	Marks                     journal.Marks
 }
 
 // FieldManifest is the field of a head that has the manifest.
 const FieldManifest = "manifest"
 
 // The scripts name these fields too.
-var headFields = []string{"format", "version", "log-last", "log-bytes", "log-sum", "definitions", "catalog", "trash"}
+var headFields = []string{"format", "version", "log-last", "log-bytes", "log-sum", "definitions", "catalog", "trash", "marks"}
 
 func numbered(prefix string, n int64) string { return prefix + strconv.FormatInt(n, 10) }
 
@@ -51,7 +52,7 @@ func (p *Partition) parseHead(values []string) (h Head, bad error) {
 		}
 		return n
 	}
-	h = Head{int(number(0)), values[1], int64(number(2)), int64(number(3)), int64(number(4)), int64(number(5)), number(6), values[7] != ""}
+	h = Head{int(number(0)), values[1], int64(number(2)), int64(number(3)), int64(number(4)), int64(number(5)), number(6), values[7] != "", journal.Marks(values[8])}
 	if err := wire.CheckFormat("partition "+p.head.key, h.Format); err != nil {
 		return h, err
 	}
@@ -67,10 +68,11 @@ func (c *Client) CreateHeads(ctx context.Context, partitions []*Partition) error
 	})
 }
 
-// Heads reads the heads of partitions in one round trip.
+// Heads reads the heads of partitions in one round trip. If they are from a server
+// that is not one of the Contact, that is broken afterwards.
 func (c *Client) Heads(ctx context.Context, partitions []*Partition) ([]Head, error) {
 	cmds := make([]*redis.SliceCmd, len(partitions))
-	err := pipeline(ctx, c, func(pipe redis.Pipeliner) {
+	err := probing(ctx, c, func(pipe redis.Pipeliner) {
 		for i, p := range partitions {
 			cmds[i] = pipe.HMGet(ctx, p.head.key, headFields...)
 		}
@@ -82,12 +84,16 @@ func (c *Client) Heads(ctx context.Context, partitions []*Partition) ([]Head, er
 	return heads, err
 }
 
-// Manifest reads the head and its manifest.
+// Manifest reads the head, as Heads does, and its manifest.
 func (p *Partition) Manifest(ctx context.Context) (Head, string, error) {
-	values, err := p.head.Get(ctx, append([]string{FieldManifest}, headFields...)...)
+	var cmd *redis.SliceCmd
+	err := probing(ctx, p.c, func(pipe redis.Pipeliner) {
+		cmd = pipe.HMGet(ctx, p.head.key, append([]string{FieldManifest}, headFields...)...)
+	})
 	if err != nil {
 		return Head{}, "", err
 	}
+	values := texts(cmd)
 	h, err := p.parseHead(values[1:])
 	return h, values[0], err
 }
@@ -134,12 +140,6 @@ type Epoch struct {
 	Sum         uint64
 }
 
-// Append returns the call that adds a sealed entry to the log, unless that has
-// limit bytes. Its reply is the entry's number.
-func (p *Partition) Append(known Epoch, sealed []byte, limit int64) Call {
-	return Call{script: appendScript, keys: []string{p.head.key}, args: []any{known.Definitions, strconv.FormatUint(known.Sum, 10), sealed, wire.Trailer(sealed), limit}}
-}
-
 // Define returns the call that takes the catalogue from one epoch to the next.
 func (p *Partition) Define(before, after Epoch, definition []byte) *Call {
 	return &Call{script: defineScript, keys: []string{p.head.key}, args: []any{after.Definitions, strconv.FormatUint(before.Sum, 10), strconv.FormatUint(after.Sum, 10), definition}}
@@ -153,41 +153,6 @@ func (p *Partition) CheckEpoch(ctx context.Context, e Epoch) error {
 		err = p.Corrupt(fmt.Errorf("field %s is not the catalogue's sum", field))
 	}
 	return err
-}
-
-// Image is what a head holds, for a backup.
-type Image struct {
-	Version                  string
-	Manifest                 []byte
-	DefinitionsDone, LogDone int64
-	Definitions, Log         iter.Seq[[]byte] // Those that follow.
-	CatalogSum               uint64
-}
-
-// EachField calls set with the fields of a head that holds the image.
-func (im Image) EachField(set func(name string, value []byte)) {
-	setNumber := func(name string, n uint64) { set(name, strconv.AppendUint(nil, n, 10)) }
-	setNumber("format", wire.Format)
-	if im.Version != "" {
-		set("version", []byte(im.Version))
-		set(FieldManifest, im.Manifest)
-	}
-	n := im.DefinitionsDone
-	for definition := range im.Definitions {
-		n++
-		set(numbered("d", n), definition)
-	}
-	setNumber("definitions", uint64(n))
-	setNumber("catalog", im.CatalogSum)
-	setNumber(numbered("c", n), im.CatalogSum)
-	n, bytes, sum := im.LogDone, uint64(0), uint64(0)
-	for sealed := range im.Log {
-		n, bytes, sum = n+1, bytes+uint64(len(sealed)), sum+uint64(wire.Trailer(sealed))
-		set(numbered("l", n), sealed)
-	}
-	setNumber("log-last", uint64(n))
-	setNumber("log-bytes", bytes)
-	setNumber("log-sum", sum)
 }
 
 // HeadValue returns a field of an Image, for SetAll.

@@ -47,6 +47,9 @@ type BlobWriter struct {
 // NewBlob begins a blob.
 func (w *Publisher) NewBlob() *BlobWriter { return &BlobWriter{w: w, id: rand.Uint64()} }
 
+// Rewrite begins a blob that has existed before, with the same bytes.
+func (w *Publisher) Rewrite(id uint64) *BlobWriter { return &BlobWriter{w: w, id: id} }
+
 // ID returns the name of the blob.
 func (b *BlobWriter) ID() uint64 { return b.id }
 

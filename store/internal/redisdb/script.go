@@ -16,12 +16,13 @@ import (
 var luaFiles embed.FS
 
 var (
-	appendScript  = loadScript("append")
+	bumpScript    = loadScript("bump")
 	claimScript   = loadScript("claim")
 	defineScript  = loadScript("define")
 	leaseScript   = loadScript("lease")
 	publishScript = loadScript("publish")
 	putScript     = loadScript("put")
+	resetScript   = loadScript("reset")
 	swapScript    = loadScript("swap")
 	sweepScript   = loadScript("sweep")
 )
@@ -34,12 +35,16 @@ func readLua(name string) string {
 	return string(source)
 }
 
-type script struct{ source, hash string }
+type script struct {
+	source, hash string
+	// contact is set for the script of a Contact, which Run never loads.
+	contact *Contact
+}
 
 func loadScript(name string) *script {
 	flags, body, _ := strings.Cut(readLua(name), "\n")
 	source := flags + "\n" + readLua("prelude") + body
-	return &script{source, redis.NewScript(source).Hash()}
+	return &script{source: source, hash: redis.NewScript(source).Hash()}
 }
 
 // parseNumber reads a number that a script wrote, where "" is zero. The scripts of
@@ -60,6 +65,8 @@ const (
 	Fenced    = -3 // Series are being removed.
 	leaseHeld = -4 // Someone else has the lease.
 	overtaken = -5 // The log or the catalogue grew.
+	Behind    = -7 // Redis lacks entries that it took from the writer.
+	Stranger  = -8 // The server is not one of the caller's Contact.
 )
 
 // Call is one run of a script. Every script may safely run twice, because
@@ -69,10 +76,22 @@ type Call struct {
 	keys   []string
 	args   []any
 	reply  int64
+	mark   int64
 }
 
 // Reply returns the result or the refusal of a call that has run.
 func (c *Call) Reply() int64 { return c.reply }
+
+// Mark returns the writer's mark after an append.
+func (c *Call) Mark() int64 { return c.mark }
+
+func (c *Call) take(reply any) {
+	if pair, ok := reply.([]any); ok && len(pair) == 2 {
+		reply = pair[0]
+		c.mark, _ = pair[1].(int64)
+	}
+	c.reply, _ = reply.(int64)
+}
 
 // Run runs calls in one pipeline, in order for any one partition.
 func (c *Client) Run(ctx context.Context, calls ...*Call) error {
@@ -100,11 +119,16 @@ func runOn(ctx context.Context, c *Client, client redis.Cmdable, calls []*Call, 
 		// A restart or a failover forgets scripts, and a pipeline does not resend them.
 		var unknown []*Call
 		for i, call := range calls {
-			var err error
-			if call.reply, err = cmds[i].Int64(); !source && redis.HasErrorPrefix(err, "NOSCRIPT") {
-				unknown = append(unknown, call)
-			} else if err != nil {
+			switch reply, err := cmds[i].Result(); {
+			case err == nil:
+				call.take(reply)
+			case source || !redis.HasErrorPrefix(err, "NOSCRIPT"):
 				return c.classify(ctx, call.keys[0], err)
+			case call.script.contact != nil:
+				call.reply = Stranger
+				call.script.contact.broken.Store(true)
+			default:
+				unknown = append(unknown, call)
 			}
 		}
 		if calls = unknown; wait != nil {

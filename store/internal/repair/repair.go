@@ -12,6 +12,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/blob"
 	"github.com/redband-tsdb/redband/store/internal/compact"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 )
@@ -31,6 +32,7 @@ const (
 	FromBackup Remedy = "take it from the backup"
 	Derive     Remedy = "write it again from what is whole"
 	Drop       Remedy = "keep what is whole, and drop the rest"
+	Accept     Remedy = "stop warning of it in answers; to get the data back, send it again or restore a backup"
 	Restore    Remedy = "none: restore a backup, or rebuild an empty Redis from the cold tier"
 )
 
@@ -130,4 +132,12 @@ func (w *work) partition(ctx context.Context) error {
 		}
 		return w.cold(ctx, r)
 	})
+}
+
+// LostByRedis returns the Finding for data that Redis lost at some time, and that no journal had.
+func LostByRedis(key string, at int64) Finding {
+	return Finding{
+		Problem: &fault.CorruptError{Key: key, Err: errors.New("Redis had lost acknowledged data by " + manifest.FormatTime(at))}, //nolint:staticcheck // Redis is a name.
+		Remedy:  Accept, Lost: []Loss{{What: "writes that came before then; the log of the replica that found out says where"}},
+	}
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // Format is the version of the stored format that this code writes.
-const Format = 2
+const Format = 3
 
 // CheckFormat refuses what a later release has stored.
 func CheckFormat(what string, version int) error {
@@ -105,6 +105,17 @@ func (r *Reader) Uint() uint64 {
 	return v
 }
 
+// Skip passes over n varints.
+func (r *Reader) Skip(n int) {
+	for i, b := range r.b {
+		if n -= int(^b >> 7); n == 0 {
+			r.b = r.b[i+1:]
+			return
+		}
+	}
+	r.Fail(errMalformed)
+}
+
 // Uint32 reads an unsigned varint that must fit 32 bits.
 func (r *Reader) Uint32() uint32 {
 	v := r.Uint()
@@ -163,3 +174,6 @@ func (r *Reader) Close() error {
 	}
 	return r.err
 }
+
+// Err returns the first error so far.
+func (r *Reader) Err() error { return r.err }

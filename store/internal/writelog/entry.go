@@ -68,6 +68,21 @@ func Decode(record []byte) (Entry, error) {
 	return e, r.Close()
 }
 
+// EachID calls fn with the series of each sample, histogram and exemplar of a sealed
+// entry, which it does not check.
+func EachID(record []byte, fn func(id uint32)) error {
+	r, id := wire.NewReader(record), uint32(0)
+	for range r.Count() {
+		id += uint32(r.Int())
+		r.Skip(2)
+		fn(id)
+	}
+	for range r.Count() {
+		fn(r.Uint32())
+	}
+	return r.Err()
+}
+
 func (e Entry) parsePage() (*codec.Page, error) {
 	page, err := codec.ParsePage(e.Page, rollup.Raw)
 	if err == nil && page.Len() != len(e.PageIDs) {

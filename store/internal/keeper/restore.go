@@ -1,0 +1,248 @@
+package keeper
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/redband-tsdb/redband/store/internal/checkpoint"
+	"github.com/redband-tsdb/redband/store/internal/cold"
+	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/ingest"
+	"github.com/redband-tsdb/redband/store/internal/journal"
+	"github.com/redband-tsdb/redband/store/internal/partition"
+	"github.com/redband-tsdb/redband/store/internal/policy"
+)
+
+// restoration puts back what a survey has found lacking, under the work lease.
+type restoration struct {
+	*Keeper
+	*survey
+	reader  *checkpoint.Reader
+	targets map[string]*target // By key.
+
+	mu     sync.Mutex
+	damage error // It has cost data.
+	unread error // Objects of the journal that are damaged, which may have.
+}
+
+// key tells the databases in a journal apart.
+func key(db journal.Database) string {
+	if db.ID == "" {
+		return db.Name + " " + db.Born
+	}
+	return db.ID
+}
+
+func (k *Keeper) restore(ctx context.Context, s *survey, cuts []*journal.Cut) (mended []string, damage, err error) {
+	r := &restoration{Keeper: k, survey: s, targets: map[string]*target{}}
+	if k.Root != nil {
+		r.reader = checkpoint.NewReader(k.Root, s.index)
+	}
+	if err := each(ctx, s.with(zombie), k.purge); err != nil {
+		return nil, nil, err
+	}
+	dbs := s.with(lacking)
+	if k.Root != nil && !k.ReadOnly && !k.Engaged() {
+		dbs = slices.DeleteFunc(dbs, func(db *database) bool { return db.book == nil })
+	}
+	err = each(ctx, dbs, r.prepare)
+	targets := slices.Collect(maps.Values(r.targets))
+	if err == nil && slices.ContainsFunc(targets, func(t *target) bool { return t.needsStore }) {
+		if err = r.lost(ctx, s.damage); err == nil {
+			err = r.replayStore(ctx)
+		}
+	}
+	for i := 0; err == nil && i < len(cuts); i++ {
+		err = r.replay(ctx, k.id, cuts[i].Parts())
+	}
+	if err == nil {
+		err = each(ctx, targets, r.finish)
+	}
+	for _, db := range dbs {
+		mended = append(mended, db.Name)
+	}
+	return mended, r.damage, err
+}
+
+// lost records a loss, unless what is nil. While the cold store cannot be read, it may have the data.
+func (r *restoration) lost(ctx context.Context, what error) error {
+	if what == nil || r.blind != nil {
+		return unless(what == nil, r.blind)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	known := r.damage
+	if known != nil && (!fault.Damaged(what) || strings.Contains(known.Error(), what.Error())) {
+		return nil
+	}
+	r.damage = errors.Join(known, what)
+	return r.lose(ctx, what)
+}
+
+// prepare gives a database its keys, its checkpoint and its blocks.
+func (r *restoration) prepare(ctx context.Context, db *database) (err error) {
+	settings, err := policy.DecodeSettings(string(db.Settings))
+	if err == nil {
+		err = r.readHeads(ctx, db)
+	}
+	if err != nil {
+		return err
+	}
+	t, ns := &target{database: db}, r.namespace(db)
+	t.partial = len(db.is.Settings) > 0 && !db.is.Mending && db.is.Changed >= db.Changed
+	for i, h := range db.heads {
+		t.partial = t.partial && h.Format != 0 && !db.stale(i)
+		t.needsStore = t.needsStore || db.behind(i)
+	}
+	if t.needsStore = t.needsStore || !t.partial; t.needsStore && r.blind != nil {
+		return r.blind
+	}
+	var tier *cold.Tier
+	if db.ID != "" && r.blind == nil {
+		if tier, err = r.Root.Tier(ctx, ns, db.Database); err != nil {
+			return err
+		}
+	}
+	if !t.partial {
+		if err := partition.Mend(ctx, ns, db.Database, tier); err != nil {
+			return err
+		}
+	}
+	t.set, t.compactor = r.Open(ns, settings, tier, r.contact)
+	if !t.partial {
+		if err := t.set.Each(ctx, func(ctx context.Context, p *partition.Partition) error { return r.load(ctx, t, p) }); err != nil {
+			return err
+		}
+		if err := r.readHeads(ctx, db); err != nil {
+			return err
+		}
+	}
+	if db.saved != nil && t.needsStore {
+		notes, err := r.reader.Notes(ctx, db.saved)
+		if fault.Damaged(err) {
+			err = r.lost(ctx, err)
+		}
+		if t.note(notes); err != nil {
+			return err
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.targets[key(db.Database)] = t
+	return nil
+}
+
+func (r *restoration) load(ctx context.Context, t *target, p *partition.Partition) error {
+	if t.stale(p.Number()) {
+		damage, err := r.reader.Load(ctx, p.Keys(), t.saved.Partition(p.Number()))
+		if err == nil {
+			err = r.lost(ctx, damage)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if t.set.Cold() == nil {
+		return nil
+	}
+	// Blocks have been made and merged since the checkpoint, if there is one.
+	err := t.compactor.CatchUp(ctx, p)
+	if fault.Damaged(err) {
+		err = r.lost(ctx, err)
+	}
+	return err
+}
+
+// finish closes the gaps that nothing could fill, and writes the notes.
+func (r *restoration) finish(ctx context.Context, t *target) error {
+	for number := range t.heads {
+		wanted := maps.Clone(t.through[number])
+		if wanted == nil {
+			wanted = map[string]int64{}
+		}
+		wanted[r.id] = max(wanted[r.id], t.own[number])
+		for writer, mark := range wanted {
+			if q := t.queue(number, writer); q.mark < mark {
+				if err := r.gap(ctx, q); err != nil {
+					return err
+				}
+				q.through = mark
+				if err := r.apply(ctx, q); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	if err := r.mergeNotes(ctx, t); err != nil || t.partial {
+		return err
+	}
+	ns := t.set.Namespace()
+	if r.amongTenants() || t.Folder != "" {
+		if err := ns.Register(ctx); err != nil {
+			return err
+		}
+	}
+	if r.Scope.Contact() != r.contact {
+		return errFailover
+	}
+	return partition.Mended(ctx, ns)
+}
+
+func (r *restoration) gap(ctx context.Context, q *queue) error {
+	return r.lost(ctx, cmp.Or(r.unread, fmt.Errorf("partition %s lacks writes that no journal has", q.p.Keys())))
+}
+
+// stamp orders the values that one field has had.
+func stamp(n journal.Note) int64 {
+	if n.Kind == journal.Terms {
+		return ingest.TermsEnd(n.Value)
+	}
+	text, _, _ := strings.Cut(n.Value, " ")
+	at, _ := strconv.ParseInt(text, 10, 64) // An absent one is the oldest.
+	return at
+}
+
+// note keeps the latest value of each field.
+func (t *target) note(notes []journal.Note) {
+	for _, n := range notes {
+		if t.notes[n.Kind] == nil {
+			t.notes[n.Kind] = map[string]journal.Note{}
+		}
+		if stamp(n) > stamp(t.notes[n.Kind][n.Field]) {
+			t.notes[n.Kind][n.Field] = n
+		}
+	}
+}
+
+func (r *restoration) mergeNotes(ctx context.Context, t *target) error {
+	ns := t.set.Namespace()
+	for kind, notes := range t.notes {
+		key := checkpoint.Hash(ns, journal.Kind(kind))
+		for fields := range slices.Chunk(slices.Collect(maps.Keys(notes)), 500) {
+			values, err := key.Get(ctx, fields...)
+			var pairs []any
+			for i, value := range values {
+				if n := notes[fields[i]]; stamp(n) > stamp(journal.Note{Kind: n.Kind, Value: value}) {
+					pairs = append(pairs, n.Field, n.Value)
+				}
+			}
+			if err == nil {
+				err = key.Set(ctx, pairs...)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	if len(t.notes[journal.Metadata]) == 0 {
+		return nil
+	}
+	return ingest.MetadataChanged(ctx, ns)
+}
