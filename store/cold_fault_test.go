@@ -6,12 +6,12 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/testdb"
@@ -88,7 +88,7 @@ func TestDamageNamesTheObject(t *testing.T) {
 			},
 		}
 		for name := range p.objects(t) {
-			if strings.HasPrefix(name, "p0001") {
+			if !regexp.MustCompile(`^(p0000|redband|checkpoints/(index|packs))`).MatchString(name) {
 				continue
 			}
 			file := filepath.Join(p.dir, name)
@@ -215,51 +215,6 @@ func TestColdStoreBelongsToOneDatabase(t *testing.T) {
 	})
 }
 
-func TestRebuildBringsBackAllThatHadMoved(t *testing.T) {
-	onBothBackEnds(t, func(t *testing.T, p place) {
-		f, data := withHistory(t, p)
-		require.NoError(t, f.SetPolicy(f.ctx, policyOf(t, "raw:500d,10m:500d,1h:500d")))
-		late := at(epoch-5*day+1, 7)
-		f.write(data[0].labels, late)
-		f.finalize()
-		data[0].run.Samples = append(data[0].run.Samples, late)
-		data[0].run.Normalize()
-		for i := range data {
-			data[i].run = data[i].run.Slice(0, epoch-day)
-		}
-		_, err := Rebuild(f.ctx, f.opts)
-		require.ErrorContains(t, err, "nothing to rebuild")
-
-		heir := *f
-		heir.server = testenv.Redis(t)
-		heir.opts.Redis.URL, heir.opts.Policy, heir.opts.DefaultBands = heir.server.URL, Policy{}, true
-		_, err = heir.tryReplica()
-		require.ErrorContains(t, err, "redband rebuild")
-		names, err := Rebuild(f.ctx, heir.opts)
-		require.NoError(t, err)
-		require.Equal(t, []string{DefaultNamespace}, names)
-		g := heir.replica()
-		require.Equal(t, "raw:500d,10m:500d,1h:500d", g.Policy().Bands.String())
-		g.requireData(data)
-		g.requireWhole()
-		require.ErrorContains(t, f.Compact(f.ctx), "belongs to another database")
-
-		// A replica that is running needs no help.
-		require.NoError(t, g.client().FlushAll(g.ctx).Err())
-		_, err = g.tryRead(always(hour))
-		require.ErrorIs(t, err, ErrUnavailable, "no partial answer")
-		g.advance(second)
-		require.Len(t, g.read(hour), len(data))
-		g.requireData(data)
-
-		// Blocks that nothing names any more are not taken for garbage.
-		require.NoError(t, errors.Join(g.client().FlushAll(g.ctx).Err(), os.RemoveAll(filepath.Join(p.dir, "p0000", "manifests"))))
-		_, err = Rebuild(f.ctx, heir.opts)
-		require.ErrorContains(t, err, "p0000/manifests")
-		require.ErrorContains(t, g.Compact(g.ctx), "p0000/manifests")
-	})
-}
-
 func TestBackupHoldsBothTiers(t *testing.T) {
 	onBothBackEnds(t, func(t *testing.T, p place) {
 		f, data := withHistory(t, p)
@@ -294,9 +249,8 @@ func TestBackupHoldsBothTiers(t *testing.T) {
 func TestTenantsHavePlacesOfTheirOwn(t *testing.T) {
 	onBothBackEnds(t, func(t *testing.T, p place) {
 		f, data := withHistory(t, p)
-		spaces, err := OpenNamespaces(f.ctx, f.opts)
-		require.NoError(t, err)
-		defer spaces.Close()
+		spaces := f.namespaces()
+		var err error
 		open := func(name string) *fixture {
 			g := *f
 			g.DB, err = spaces.Open(f.ctx, name, NamespaceOptions{Create: true})
@@ -323,12 +277,14 @@ func TestTenantsHavePlacesOfTheirOwn(t *testing.T) {
 
 		require.NoError(t, errors.Join(spaces.Delete(f.ctx, DefaultNamespace), spaces.Delete(f.ctx, "team")))
 		for name := range p.objects(t) {
-			require.True(t, strings.HasPrefix(name, "tenants/") && !strings.HasPrefix(name, "tenants/team/"), name)
+			require.NotRegexp(t, `^(p0|redband|tenants/team/)`, name)
 		}
+		f.stopAll()
 		require.NoError(t, f.client().FlushAll(f.ctx).Err())
 		rebuilt, err := Rebuild(f.ctx, f.opts)
 		require.NoError(t, err)
 		require.ElementsMatch(t, names[1:], rebuilt)
+		spaces = f.namespaces()
 		require.Empty(t, open("team").read(rollup.Raw))
 		for i, name := range names[1:] {
 			require.Equal(t, []rollup.Sample{at(epoch-5*day, float64(i+1))}, open(name).readOne(rollup.Raw, metric("x")).Samples)

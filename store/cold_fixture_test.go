@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -63,6 +64,13 @@ func (p place) objects(t *testing.T) map[string]int64 {
 	return sizes
 }
 
+// ofPartitions returns the objects that hold blocks and their lists.
+func (p place) ofPartitions(t *testing.T) map[string]int64 {
+	objects := p.objects(t)
+	maps.DeleteFunc(objects, func(name string, _ int64) bool { return !strings.HasPrefix(name, "p0") })
+	return objects
+}
+
 // onBothBackEnds runs a test on a folder and on an S3 server.
 func onBothBackEnds(t *testing.T, test func(*testing.T, place)) {
 	t.Parallel()
@@ -119,7 +127,7 @@ func (f *fixture) requireTidy(p place) {
 		count int
 		bytes int64
 	)
-	for name, size := range p.objects(f.t) {
+	for name, size := range p.ofPartitions(f.t) {
 		if strings.Count(name, "/") == 1 {
 			count, bytes = count+1, bytes+size
 		}

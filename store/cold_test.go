@@ -115,7 +115,7 @@ func TestLateSampleIsASmallWriteAndReachesEveryBand(t *testing.T) {
 			f.finalize()
 		}
 		added := int64(0)
-		for name, size := range p.objects(t) {
+		for name, size := range p.ofPartitions(t) {
 			if _, old := before[name]; !old && !strings.Contains(name, "manifests") {
 				added += size
 			}

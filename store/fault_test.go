@@ -129,22 +129,18 @@ func TestRedisGoingBackInTimeMixesNothingUp(t *testing.T) {
 	f.write(metric("lost"), at(epoch+1, 4))
 	for _, r := range []*fixture{f, reader, other} {
 		got := r.read(rollup.Raw)
-		require.Equal(t, []rollup.Sample{at(epoch, 1), at(epoch+2, 3)}, got[metric("first").String()].Samples)
+		require.Equal(t, []rollup.Sample{at(epoch, 1), at(epoch+1, 2), at(epoch+2, 3)}, got[metric("first").String()].Samples)
 		require.Equal(t, []rollup.Sample{at(epoch, 3)}, got[metric("usurper").String()].Samples)
-		require.Equal(t, []rollup.Sample{at(epoch+1, 4)}, got[metric("lost").String()].Samples)
+		require.Equal(t, []rollup.Sample{at(epoch, 2), at(epoch+1, 4)}, got[metric("lost").String()].Samples)
 	}
 
-	// What Redis has lost is gone for every replica, although nothing takes its place.
+	// What a replica took with it is gone for every other, although nothing takes its place.
 	rewind = testdb.Dump(t, f.server)
-	f.write(metric("first"), at(epoch+3, 9))
+	other.write(metric("first"), at(epoch+3, 9))
+	require.Len(t, f.readOne(rollup.Raw, metric("first")).Samples, 4)
+	require.NoError(t, other.Close())
 	rewind()
-	require.Len(t, f.readOne(rollup.Raw, metric("first")).Samples, 2)
-
-	require.NoError(t, f.client().FlushAll(f.ctx).Err())
-	f.write(metric("lost"), at(epoch+5, 5))
-	f.finalize()
-	require.Len(t, reader.read(rollup.Raw), 1)
-	require.Equal(t, []rollup.Sample{at(epoch+5, 5)}, reader.readOne(rollup.Raw, metric("lost")).Samples)
+	require.Len(t, f.readOne(rollup.Raw, metric("first")).Samples, 3)
 }
 
 func TestFullRedisStillReadsAndFreesMemory(t *testing.T) {

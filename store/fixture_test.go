@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,6 +23,7 @@ import (
 
 	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/rollup"
+	"github.com/redband-tsdb/redband/store/internal/testdb"
 )
 
 const (
@@ -45,6 +47,7 @@ type fixture struct {
 	opts   Options
 	clock  *atomic.Int64
 	server *testenv.RedisServer
+	opened *[]*DB // By the fixture and its replicas.
 }
 
 func policyOf(t *testing.T, bands string, rules ...Rule) Policy {
@@ -75,7 +78,7 @@ func newFixture(t *testing.T, bands string, edits ...func(*Options)) *fixture {
 		Policy:     policyOf(t, bands),
 		Now:        func() time.Time { return time.UnixMilli(clock.Load()) },
 	}
-	return (&fixture{t: t, ctx: t.Context(), opts: opts, clock: clock, server: server}).replica(edits...)
+	return (&fixture{t: t, ctx: t.Context(), opts: opts, clock: clock, server: server, opened: new([]*DB)}).replica(edits...)
 }
 
 // replica opens the same database again, with nothing cached.
@@ -93,9 +96,32 @@ func (f *fixture) tryReplica(edits ...func(*Options)) (*fixture, error) {
 	}
 	var err error
 	if other.DB, err = Open(f.ctx, other.opts); err == nil {
+		*f.opened = append(*f.opened, other.DB)
 		f.t.Cleanup(func() { _ = other.Close() })
 	}
 	return &other, err
+}
+
+// stopAll ends the background work of every replica, which then no longer puts back what Redis loses.
+func (f *fixture) stopAll() {
+	for _, db := range *f.opened {
+		db.keeper.Close()
+	}
+}
+
+// dumped returns a function that stops all replicas, and puts Redis back as it is now.
+func (f *fixture) dumped() (rewind func()) {
+	f.stopAll()
+	redis := testdb.Dump(f.t, f.server)
+	return func() {
+		f.stopAll()
+		redis()
+	}
+}
+
+// dataKeys returns the keys in Redis but for those through which replicas talk.
+func (f *fixture) dataKeys() []string {
+	return slices.DeleteFunc(f.client().Keys(f.ctx, "*").Val(), func(key string) bool { return strings.HasSuffix(key, ":roster") })
 }
 
 func inNamespace(name string) func(*Options) { return func(o *Options) { o.Namespace = name } }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/redband-tsdb/redband/store/internal/cold"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 )
 
@@ -183,7 +184,7 @@ func (n *Namespaces) purge(ctx context.Context, name string) error {
 		tier, err := n.cold.Attach(ctx, ns, cold.Use{})
 		if err == nil && tier != nil {
 			// The cold store hears first, or the loss of the keys would pass for an accident.
-			err = cmp.Or(tier.MayChange(ctx), n.keeper.Checkpoint(ctx, true))
+			err = cmp.Or(tier.MayChange(ctx), n.keeper.Checkpoint(ctx, keeper.Erase))
 		}
 		if err == nil {
 			err = ns.Clear(ctx)

@@ -27,6 +27,7 @@ func (f *fixture) namespaces(edits ...func(*Options)) *Namespaces {
 	}
 	n, err := OpenNamespaces(f.ctx, opts)
 	require.NoError(f.t, err)
+	*f.opened = append(*f.opened, &DB{host: n.host})
 	f.t.Cleanup(func() { _ = n.Close() })
 	return n
 }
@@ -72,7 +73,7 @@ func TestNoNameReachesAnotherNamespace(t *testing.T) {
 		require.ErrorContains(t, err, strconv.Quote(name))
 		require.ErrorContains(t, n.Delete(f.ctx, name), strconv.Quote(name))
 	}
-	require.Empty(t, f.client().Keys(f.ctx, "*").Val())
+	require.Empty(t, f.dataKeys())
 }
 
 func TestNoReplicaBringsADeletedDatabaseBack(t *testing.T) {
@@ -96,7 +97,7 @@ func TestNoReplicaBringsADeletedDatabaseBack(t *testing.T) {
 	} {
 		require.ErrorIs(t, err, ErrNoDatabase, i)
 	}
-	require.Empty(t, f.client().Keys(f.ctx, "*").Val())
+	require.Empty(t, f.dataKeys())
 
 	// The new one has another number of partitions.
 	f.tenant(here, DefaultNamespace).write(metric("new"), at(epoch, 2))

@@ -206,7 +206,7 @@ func TestLiveDataAgesThroughTheBands(t *testing.T) {
 		stats, err = f.Stats(f.ctx)
 		require.NoError(t, err)
 		require.Zero(t, stats.Series, "expired series leave the catalogue")
-		require.Equal(t, int64(3), f.client().DBSize(f.ctx).Val(), "only the settings and two heads are left")
+		require.Len(t, f.dataKeys(), 3, "only the settings and two heads are left")
 		require.Less(t, f.client().HLen(f.ctx, f.set.All()[0].Keys().String()).Val(), int64(15), "the log's entries are deleted")
 	})
 }

@@ -113,7 +113,7 @@ func TestDroppedBandLeavesNothingBehind(t *testing.T) {
 	f.finalize()
 	require.NoError(t, f.SetPolicy(f.ctx, policyOf(t, plain)))
 	require.NoError(t, f.Delete(f.ctx, 0, epoch, named("x")))
-	require.Equal(t, int64(3), f.client().DBSize(f.ctx).Val(), "only the settings and two heads are left")
+	require.Len(t, f.dataKeys(), 3, "only the settings and two heads are left")
 }
 
 // Whatever sequence of policies a database goes through, no sample that every

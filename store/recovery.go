@@ -100,12 +100,10 @@ func (h *host) keep(scope *redisdb.Namespace, url string) (err error) {
 func (h *host) keepOne(ctx context.Context) error {
 	if h.keeper == nil {
 		ns := h.redis.Namespace(h.opts.Namespace)
-		if h.opts.serving() {
-			if err := ns.Use(ctx, h.opts.partitions(h.redis)); err != nil {
-				return err
-			}
-		}
 		is, err := partition.Describe(ctx, ns)
+		if err == nil && h.opts.serving() {
+			err = ns.Use(ctx, h.opts.partitions(h.redis))
+		}
 		if err != nil {
 			return err
 		}
@@ -194,7 +192,7 @@ func (h *host) mayChange(ctx context.Context) error {
 }
 
 // change runs a step that is in no journal, and then has a checkpoint record it.
-func (db *DB) change(ctx context.Context, purge bool, step func() error) error {
+func (db *DB) change(ctx context.Context, why keeper.Purpose, step func() error) error {
 	if err := db.mayChange(ctx); err != nil {
 		return err
 	}
@@ -205,7 +203,7 @@ func (db *DB) change(ctx context.Context, purge bool, step func() error) error {
 			return err
 		}
 		// Damage elsewhere keeps nothing of this step out of the checkpoint.
-		if failed := db.keeper.Checkpoint(ctx, purge); failed != nil && !fault.Damaged(failed) {
+		if failed := db.keeper.Checkpoint(ctx, why); failed != nil && !fault.Damaged(failed) {
 			return fmt.Errorf("it is done in Redis, but the cold store has yet to record it, so try again: %w", failed)
 		}
 		return err

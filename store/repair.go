@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/repair"
 )
 
@@ -35,24 +36,39 @@ func (db *DB) Repair(ctx context.Context, opts RepairOptions) ([]Finding, error)
 	}
 	defer done()
 	var findings []Finding
-	run := func() (err error) {
+	run := func() error {
 		found, err := repair.Job{
 			Set: db.set, Compactor: db.compactor, Backups: backups, Confirm: opts.Confirm,
 			Metadata: db.ingester.CheckMetadata(ctx), Terms: db.ingester.CheckTerms(ctx),
 		}.Run(ctx)
-		findings = append(findings, found...)
-		if err == nil && db.keeper.Lost() > 0 {
-			findings = append(findings, repair.LostByRedis(db.keeper.Scope.Roster().Key(), db.keeper.Lost()))
-			if opts.Confirm {
-				err = db.keeper.Accept(ctx)
-			}
+		if findings = append(findings, found...); err != nil {
+			return err
 		}
+		found, err = db.repairRecord(ctx, opts.Confirm)
+		findings = append(findings, found...)
 		return err
 	}
 	if opts.Confirm {
-		err = db.change(ctx, true, run)
+		err = db.change(ctx, keeper.Erase, run)
 	} else if err = db.keeper.Inspect(ctx); err == nil {
 		err = run()
+	}
+	return findings, err
+}
+
+// repairRecord sees to the journal and the checkpoint, which hold nothing that Redis does not.
+func (db *DB) repairRecord(ctx context.Context, confirm bool) (findings []Finding, _ error) {
+	damage, err := db.keeper.Verify(ctx, db.set.Book().Database().ID)
+	for _, problem := range damage {
+		findings = append(findings, Finding{Problem: problem, Remedy: repair.Derive})
+	}
+	if lost := db.keeper.Lost(); err == nil && lost > 0 {
+		if findings = append(findings, repair.LostByRedis(db.keeper.Scope.Roster().Key(), lost)); confirm {
+			err = db.keeper.Accept(ctx)
+		}
+	}
+	if err == nil && confirm && len(damage) > 0 {
+		err = db.keeper.Checkpoint(ctx, keeper.Renew)
 	}
 	return findings, err
 }

@@ -20,7 +20,6 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/repair"
-	"github.com/redband-tsdb/redband/store/internal/testdb"
 )
 
 // harm returns what is left of some bytes, which is nil if they are gone.
@@ -70,11 +69,11 @@ func (p place) copied(t *testing.T) string {
 
 // saved returns a function that puts both tiers back as they are now.
 func (f *fixture) saved(p place) (rewind func()) {
-	redis, dir := testdb.Dump(f.t, f.server), p.copied(f.t)
+	redis, dir := f.dumped(), p.copied(f.t)
 	return func() {
 		redis()
 		// The S3 server remembers a name whose file has gone, and would not create it again.
-		require.NoError(f.t, f.set.Cold().Delete(f.ctx, p.names(f.t, "p")))
+		require.NoError(f.t, f.set.Cold().Delete(f.ctx, p.names(f.t, "")))
 		require.NoError(f.t, errors.Join(os.RemoveAll(p.dir), os.CopyFS(p.dir, os.DirFS(dir))))
 	}
 }

@@ -40,7 +40,7 @@ func TestRepairOfEachObjectLosesWhatItAnnounces(t *testing.T) {
 		f, data := withBlocks(t, p)
 		require.Empty(t, f.repair(""))
 		rewind, remedies := f.saved(p), map[repair.Remedy]int{}
-		for _, name := range p.names(t, "") {
+		for _, name := range slices.Concat(p.names(t, "p0"), p.names(t, "redband.json"), p.names(t, "checkpoints/index"), p.names(t, "checkpoints/packs")) {
 			for _, h := range harms {
 				rewind()
 				p.harm(t, name, h)
@@ -186,7 +186,7 @@ func TestRepairDerivesFromTheFinestBandThatIsKept(t *testing.T) {
 	f, data := newFixture(t, "raw:1d,10m:2d,1h:30d", onePartition), hosts(2, 1, epoch-3*day, epoch, 15*second)
 	f.writeBatch(data.all())
 	f.finalize()
-	rewind := testdb.Dump(t, f.server)
+	rewind := f.dumped()
 	for _, s := range f.set.All()[0].Manifest().Owners() {
 		rewind()
 		f.client().SetRange(f.ctx, f.blobKey(s.Blob)+"0", 1, "damage")
@@ -264,7 +264,7 @@ func TestRepairOfAHead(t *testing.T) {
 		}
 	}
 	ns, client := f.set.Namespace(), f.client()
-	head, rewind := f.set.All()[0].Keys().String(), testdb.Dump(t, f.server)
+	head, rewind := f.set.All()[0].Keys().String(), f.dumped()
 	for _, c := range []struct {
 		key, field, value string
 		lost              int // The series, or -1.
@@ -319,6 +319,7 @@ func TestReplicaThatKnowsTheNamesWritesThemAgain(t *testing.T) {
 
 func TestRepairRecoversTheListOfBlocks(t *testing.T) {
 	onBothBackEnds(t, func(t *testing.T, p place) {
+		p.DefaultURL = p.URL // So there is no checkpoint, which would have the list too.
 		f, data := withBlocks(t, p)
 		behind, garbage := testdb.Dump(t, f.server), p.copied(t)
 		late := at(blockEdge-hour+1, 7)

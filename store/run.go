@@ -9,6 +9,7 @@ import (
 
 	"github.com/go-kit/log/level"
 
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 )
 
@@ -102,7 +103,7 @@ func (db *DB) tidy(ctx context.Context) error {
 // rolled up, moved to the cold tier if it is due and, if it is past its retention,
 // gone. Backfill gets no grace. A checkpoint then replaces the journal.
 func (db *DB) Compact(ctx context.Context) error {
-	return db.change(ctx, true, func() error {
+	return db.change(ctx, keeper.Erase, func() error {
 		if err := db.compactor.Compact(ctx); err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/redband-tsdb/redband/store/internal/ingest"
+	"github.com/redband-tsdb/redband/store/internal/keeper"
 	"github.com/redband-tsdb/redband/store/internal/labelset"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 )
@@ -78,7 +79,7 @@ func (db *DB) Delete(ctx context.Context, start, end int64, sets ...[]*labels.Ma
 	if len(sets) == 0 {
 		return errors.New("no matchers say which series to delete")
 	}
-	return db.change(ctx, false, func() error {
+	return db.change(ctx, keeper.Record, func() error {
 		if err := db.keeper.Forget(ctx); err != nil {
 			return err
 		}

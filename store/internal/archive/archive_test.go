@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
-	"io"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -16,14 +15,14 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
-func TestBackupThatLostItsPinReportsNoDamage(t *testing.T) {
+func TestVerifyThatLostItsPinReportsNoDamage(t *testing.T) {
 	t.Parallel()
 	ctx, server := t.Context(), testenv.Redis(t)
 	set := testdb.Open(t, server, "raw:7d", false)
 	p := set.All()[0]
 	require.NoError(t, p.Sync(ctx))
 	replaced := &manifest.Manifest{Segments: []manifest.Segment{{Blob: manifest.Blob{ID: 1, Size: 10}, IndexSize: 5}}}
-	err := (&backupWriter{w: bufio.NewWriter(io.Discard)}).blobs(ctx, p, replaced)
+	_, err := p.Open(ctx, replaced.Segments)
 	require.ErrorIs(t, explainGone(ctx, p, err), fault.ErrUnavailable)
 }
 

@@ -101,7 +101,7 @@ func Backup(ctx context.Context, set *partition.Set, w io.Writer, steady func() 
 			Keys: p.Keys(), Number: i, Blobs: p.Blob(manifest.Blob{}, 0).Source, Has: func(uint64) bool { return false },
 			Write: func(b manifest.Blob, offset int64, data []byte) error { return e.slabs(i, b, offset, data) },
 			Blocks: func(m *manifest.Manifest, damaged func(error) error) error {
-				return copyBlocks(ctx, set.Cold(), i, m, func(o manifest.Blob) bool { return !copied[o.ID] }, func(id uint64, data []byte) error {
+				return copyBlocks(ctx, set.Cold(), i, m, func(o manifest.Blob) bool { return !copied[o.ID] }, func(id uint64, data []byte, _ bool) error {
 					copied[id] = true
 					return e.object(i, id, data)
 				}, damaged)

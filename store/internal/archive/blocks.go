@@ -32,7 +32,7 @@ func coldRecord(needed, tenant bool) record {
 }
 
 // copyBlocks is block.Ref.Copy for all blocks of a partition. The tier may be nil.
-func copyBlocks(ctx context.Context, tier *cold.Tier, number int, m *manifest.Manifest, wanted func(manifest.Blob) bool, put func(uint64, []byte) error, damaged func(error) error) error {
+func copyBlocks(ctx context.Context, tier *cold.Tier, number int, m *manifest.Manifest, wanted func(manifest.Blob) bool, put func(uint64, []byte, bool) error, damaged func(error) error) error {
 	if tier == nil && m.Cold != nil {
 		return partition.ErrNoColdTier
 	}

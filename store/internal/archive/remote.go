@@ -147,17 +147,13 @@ func (r *Remote) source(ctx context.Context, ns *redisdb.Namespace, folders map[
 	mirror, err := r.Root.Tier(ctx, ns, s.Database)
 	s.Blocks = func(number int, m *manifest.Manifest, damaged func(error) error) error {
 		name := func(id uint64) string { return s.Folder + blob.ObjectName(number, id) }
-		whole := true
-		err := copyBlocks(ctx, tier, number, m, func(o manifest.Blob) bool { return r.sizes[name(o.ID)] != o.Size }, func(id uint64, data []byte) error {
+		err := copyBlocks(ctx, tier, number, m, func(o manifest.Blob) bool { return r.sizes[name(o.ID)] != o.Size }, func(id uint64, data []byte, whole bool) error {
 			if r.sizes[name(id)] = int64(len(data)); !whole {
 				// With another size, it is copied again once it has been repaired.
-				data, whole = append(slices.Clip(data), 0), true
+				data = append(slices.Clip(data), 0)
 			}
 			return mirror.Put(ctx, number, id, data)
-		}, func(err error) error {
-			whole = false
-			return damaged(err)
-		})
+		}, damaged)
 		names := mirror.Names(number, m)
 		if r.needed[name(0)] = names; err == nil && m.Revision() > 0 && r.sizes[names[0]] == 0 {
 			err = mirror.Mirror(ctx, number, m)
@@ -274,7 +270,7 @@ func (r *Remote) emit(ctx context.Context, ns *redisdb.Namespace, index *checkpo
 			}
 		}
 		if err == nil {
-			err = copyBlocks(ctx, tier, i, images[i].Manifest, func(manifest.Blob) bool { return true }, func(id uint64, data []byte) error { return e.object(i, id, data) }, damaged)
+			err = copyBlocks(ctx, tier, i, images[i].Manifest, func(manifest.Blob) bool { return true }, func(id uint64, data []byte, _ bool) error { return e.object(i, id, data) }, damaged)
 		}
 		if err == nil {
 			err = e.head(i, images[i])

@@ -9,8 +9,8 @@ import (
 
 // Copy calls put with each of the block's objects that is wanted, once it has checked
 // it. What stands in the way of reading one goes to damaged, and unless that fails it
-// goes on. An object with a damaged page is put too, for the sake of the others.
-func (r Ref) Copy(ctx context.Context, wanted func(manifest.Blob) bool, put func(id uint64, data []byte) error, damaged func(error) error) error {
+// goes on. An object that is damaged, or cannot be checked, is put too, for the sake of its whole parts.
+func (r Ref) Copy(ctx context.Context, wanted func(manifest.Blob) bool, put func(id uint64, data []byte, whole bool) error, damaged func(error) error) error {
 	var (
 		index  []byte
 		c      Contents
@@ -37,11 +37,12 @@ func (r Ref) Copy(ctx context.Context, wanted func(manifest.Blob) bool, put func
 				err = r.checkPages(c, object, data)
 			}
 		}
+		whole := err == nil && len(c.Segments) > 0
 		if err != nil {
 			err = damaged(err)
 		}
 		if err == nil && data != nil {
-			err = put(object.ID, data)
+			err = put(object.ID, data, whole)
 		}
 		if err != nil {
 			return err

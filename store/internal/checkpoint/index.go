@@ -97,6 +97,16 @@ func (db *Database) Partition(number int) *Partition {
 	return db.Partitions[number]
 }
 
+func (db *Database) values() (values []Value) {
+	if db == nil {
+		return nil
+	}
+	for _, p := range db.Partitions {
+		values = append(values, p.values()...)
+	}
+	return append(values, db.Notes)
+}
+
 func (p *Partition) values() (values []Value) {
 	if p == nil {
 		return nil
@@ -154,10 +164,7 @@ func Latest(ctx context.Context, root *cold.Root, known *Index) (*Index, error) 
 				return nil, err
 			}
 			if damage = err; err == nil {
-				data, damage = unpacker.DecodeAll(data, nil)
-			}
-			if x = new(Index); damage == nil {
-				damage = json.Unmarshal(data, x)
+				x, damage = decodeIndex(data)
 			}
 			if damage == nil {
 				return x, wire.CheckFormat(root.URL(folder+revisionName(tried)), x.Format)
@@ -165,6 +172,15 @@ func Latest(ctx context.Context, root *cold.Root, known *Index) (*Index, error) 
 		}
 	}
 	return nil, fault.Unavailable("the checkpoints in %s keep changing", root.URL(""))
+}
+
+func decodeIndex(packed []byte) (*Index, error) {
+	x := new(Index)
+	text, err := unpacker.DecodeAll(packed, nil)
+	if err == nil {
+		err = json.Unmarshal(text, x)
+	}
+	return x, err
 }
 
 // Commit makes the index the newest, unless another has got there first.

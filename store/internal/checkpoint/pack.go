@@ -1,6 +1,7 @@
 package checkpoint
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,6 +57,9 @@ func (w *packWriter) flush(ctx context.Context) error {
 	return w.root.Put(ctx, packFolder+name, parts...)
 }
 
+// ErrReplaced is what a Reader meets if a later checkpoint has taken an object away.
+var ErrReplaced = fault.Unavailable("a later checkpoint has replaced the one that was being read")
+
 // Reader reads the values of one checkpoint. It is safe for concurrent use.
 type Reader struct {
 	root    *cold.Root
@@ -99,7 +103,7 @@ func (r *Reader) read(ctx context.Context, e Extent) (data []byte, _ error) {
 		if !known {
 			var err error
 			if window, err = r.root.Get(ctx, packFolder+e.Pack, at, windowBytes); errors.Is(err, objstore.ErrNotFound) {
-				return nil, r.missing(ctx, e)
+				return nil, r.missing(ctx, packFolder+e.Pack)
 			} else if err != nil {
 				return nil, err
 			}
@@ -114,13 +118,47 @@ func (r *Reader) read(ctx context.Context, e Extent) (data []byte, _ error) {
 	return data, nil
 }
 
-func (r *Reader) missing(ctx context.Context, e Extent) error {
+func (r *Reader) missing(ctx context.Context, name string) error {
 	latest, err := Latest(ctx, r.root, r.index)
 	if err != nil {
 		return err
 	}
 	if latest != r.index {
-		return fault.Unavailable("a later checkpoint has replaced the one that was being read from %s", r.root.URL(""))
+		return ErrReplaced
 	}
-	return r.root.Corrupt(packFolder+e.Pack, errors.New("the object is missing"))
+	return r.root.Corrupt(name, errors.New("the object is missing"))
+}
+
+// Check reads all of a database, which may be nil. It goes on unless failed fails.
+func (r *Reader) Check(ctx context.Context, db *Database, failed func(error) error) error {
+	extents := slices.Concat(db.values()...)
+	slices.SortFunc(extents, func(a, b Extent) int { return cmp.Or(cmp.Compare(a.Pack, b.Pack), cmp.Compare(a.Offset, b.Offset)) })
+	for _, e := range extents {
+		if _, err := r.read(ctx, e); err != nil && failed(err) != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckIndex reads the index and its copy, if either is whole. It goes on unless failed fails.
+func (r *Reader) CheckIndex(ctx context.Context, failed func(error) error) error {
+	for _, folder := range []string{indexFolder, copyFolder} {
+		if r.index.Format == 0 {
+			break
+		}
+		name := folder + revisionName(r.index.Revision)
+		data, err := r.root.Get(ctx, name, 0, -1)
+		if errors.Is(err, objstore.ErrNotFound) && folder == copyFolder {
+			break // It is on its way, or its writer has ended before it.
+		} else if errors.Is(err, objstore.ErrNotFound) {
+			err = r.missing(ctx, name)
+		} else if _, damage := decodeIndex(data); err == nil && damage != nil {
+			err = r.root.Corrupt(name, damage)
+		}
+		if err != nil && failed(err) != nil {
+			return err
+		}
+	}
+	return nil
 }

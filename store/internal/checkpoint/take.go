@@ -48,6 +48,8 @@ type Job struct {
 	Loss    Loss
 	// Purge keeps no pack that has anything which Redis no longer does.
 	Purge bool
+	// Fresh keeps none at all.
+	Fresh bool
 	// Before, if set, is called before a partition that has changed is copied.
 	Before  func(context.Context, *redisdb.Partition, redisdb.Head) error
 	Metrics *metrics.Metrics
@@ -80,11 +82,7 @@ func (j *Job) Take(ctx context.Context) (*Index, error) {
 		return nil, err
 	}
 	for _, db := range j.index.Databases {
-		values := []Value{db.Notes}
-		for _, p := range db.Partitions {
-			values = append(values, p.values()...)
-		}
-		for _, e := range slices.Concat(values...) {
+		for _, e := range slices.Concat(db.values()...) {
 			j.index.Packs[e.Pack] = max(j.index.Packs[e.Pack], j.Previous.Packs[e.Pack])
 		}
 	}
@@ -151,7 +149,7 @@ func (j *Job) plan(ctx context.Context) error {
 	}
 	j.kept = map[string]bool{}
 	for name, size := range j.Previous.Packs {
-		j.kept[name] = live[name] == size || !j.Purge && 2*live[name] >= size
+		j.kept[name] = !j.Fresh && (live[name] == size || !j.Purge && 2*live[name] >= size)
 	}
 	// One that has gone, or was cut short, is made again while Redis has its content.
 	objects, err := j.Root.List(ctx, packFolder)

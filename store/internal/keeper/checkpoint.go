@@ -32,7 +32,7 @@ func (k *Keeper) checkpointLoop(ctx context.Context) {
 		if _, trusted := k.trusted(); !trusted || !k.Serving || !k.due.Swap(false) && idle < period {
 			continue
 		}
-		err := k.save(ctx, periodic)
+		err := k.save(ctx, Shorten)
 		if tried = time.Now(); err == nil || fault.Damaged(err) || ctx.Err() != nil {
 			pause = retryPause
 		} else {
@@ -46,25 +46,22 @@ func (k *Keeper) checkpointLoop(ctx context.Context) {
 	}
 }
 
-// The reasons for a checkpoint.
-type purpose int
+// Purpose is the reason for a checkpoint. Each does all that those before it do.
+type Purpose int
 
 const (
-	// record has the cold store know of a change that is in no journal, such as a deletion.
-	record purpose = iota
-	// periodic also shortens the journal.
-	periodic
-	// erase leaves nothing in either that Redis no longer has.
-	erase
+	// Record has the cold store know of a change that is in no journal, such as a deletion.
+	Record Purpose = iota
+	// Shorten deletes the journal so far.
+	Shorten
+	// Erase leaves nothing in the checkpoint that Redis no longer has.
+	Erase
+	// Renew trusts nothing of the last checkpoint.
+	Renew
 )
 
-// Checkpoint returns once the loss of Redis can no longer undo a deletion that came
-// before. With purge, no journal and no checkpoint has any trace of what was deleted.
-func (k *Keeper) Checkpoint(ctx context.Context, purge bool) error {
-	why := record
-	if purge {
-		why = erase
-	}
+// Checkpoint returns once the loss of Redis can no longer undo what came before.
+func (k *Keeper) Checkpoint(ctx context.Context, why Purpose) error {
 	err := k.save(ctx, why)
 	if err != nil {
 		k.due.Store(true)
@@ -93,27 +90,35 @@ func (k *Keeper) flushAll(ctx context.Context) error {
 	return k.callRoll(ctx, flushCall)
 }
 
-func (k *Keeper) save(ctx context.Context, why purpose) (err error) {
+func (k *Keeper) save(ctx context.Context, why Purpose) (err error) {
 	if err := k.saving.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer k.saving.Release(1)
 	// A command that visits does as the replicas do.
-	if !k.Journal && (k.Serving || k.LastCheckpoint().IsZero()) {
+	if !k.Journal && (k.Serving || k.LastCheckpoint().IsZero()) || k.ReadOnly {
 		return k.pruneMarks(ctx)
 	}
-	if !k.Engaged() {
+	if epoch, err := k.lastEpoch(ctx); err != nil {
+		return err
+	} else if !k.Engaged() || epoch != k.owner.epoch.Load() {
 		found, err := k.mend(ctx, request{})
 		if err != nil || !k.Engaged() {
 			return cmp.Or(err, found.blind, k.unrelated())
 		}
 	}
 	var unflushed error
-	if why != record {
-		unflushed = k.flushAll(ctx)
+	if why > Record {
+		// The last run of a replica stays until that is known to have ended.
+		if unflushed = k.flushAll(ctx); unflushed == nil {
+			unflushed = k.dismissEnded(ctx)
+		}
+		if unflushed == nil {
+			_, unflushed = k.knock(ctx, false)
+		}
 	}
 	err = partition.Guarded(ctx, k, func() error {
-		return k.Scope.Roster().Claims().Hold(ctx, workLease, func(ctx context.Context) error { return k.take(ctx, why == erase) })
+		return k.Scope.Roster().Claims().Hold(ctx, workLease, func(ctx context.Context) error { return k.take(ctx, why) })
 	})
 	if err = cmp.Or(err, unflushed); err != nil && ctx.Err() == nil {
 		k.Metrics.CheckpointFailures.Inc()
@@ -130,7 +135,7 @@ func (k *Keeper) unrelated() error {
 }
 
 // take needs the work lease.
-func (k *Keeper) take(ctx context.Context, purge bool) error {
+func (k *Keeper) take(ctx context.Context, why Purpose) error {
 	trusted, err := k.Trust()
 	if err != nil {
 		return err
@@ -156,7 +161,7 @@ func (k *Keeper) take(ctx context.Context, purge bool) error {
 		k.distrust(errors.New("it is older than the cold store"))
 		return still()
 	}
-	job := &checkpoint.Job{Root: k.Root, Previous: s.index, Deleted: slices.Clone(s.index.Deleted), Loss: k.noteLoss(checkpoint.Loss{}), Purge: purge, Metrics: k.Metrics}
+	job := &checkpoint.Job{Root: k.Root, Previous: s.index, Deleted: slices.Clone(s.index.Deleted), Loss: k.noteLoss(checkpoint.Loss{}), Purge: why >= Erase, Fresh: why == Renew, Metrics: k.Metrics}
 	for _, db := range s.databases {
 		switch {
 		case db.ID == "" || slices.Contains(job.Deleted, db.ID):
@@ -205,11 +210,11 @@ func (k *Keeper) take(ctx context.Context, purge bool) error {
 func (k *Keeper) openRuns(ctx context.Context) (map[string]int64, error) {
 	closed := map[string]int64{}
 	present, err := k.present(ctx)
-	for _, name := range present {
-		closed[name] = 0
-	}
 	if err == nil {
 		err = k.poll(ctx)
+	}
+	for _, name := range present {
+		closed[name] = 0
 	}
 	k.roster.locked(func() {
 		for name, p := range k.roster.peers {

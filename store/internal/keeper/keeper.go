@@ -349,6 +349,7 @@ func (k *Keeper) check(ctx context.Context, first bool) error {
 		k.checked = make(chan struct{})
 	}
 	poke(k.wake)
+	poke(k.roster.wake)
 	return nil
 }
 

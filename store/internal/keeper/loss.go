@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"time"
@@ -41,33 +42,28 @@ func (k *Keeper) Accept(ctx context.Context) error {
 	return k.poll(ctx)
 }
 
-// Inspect is for a Keeper that is not started. It reads what Lost returns, and fails
-// if a replica says that Redis may lack data.
+// Inspect is for a Keeper that is not started. It reads what Lost returns, and waits
+// a while if a replica says that Redis may lack data.
 func (k *Keeper) Inspect(ctx context.Context) error {
 	fields, err := k.Scope.Roster().All(ctx)
 	if k.started.Load() || err != nil {
 		return err
 	}
 	k.shareLoss(fields, func(string, string) bool { return false })
-	for {
+	for began := time.Now(); err == nil; fields, err = k.Scope.Roster().All(ctx) {
 		k.hear(fields, true)
 		others, _ := k.roster.others()
-		checking := false
-		for _, p := range others {
-			if checking = checking || p.Checking && p.silent < 2*beatPeriod; p.Checking && p.heard > 2 {
-				return fault.Unavailable("Redis may lack acknowledged data, which the replicas are putting back: try again when they are done")
-			}
-		}
-		if !checking {
+		if !slices.ContainsFunc(slices.Collect(maps.Values(others)), func(p peer) bool { return p.Checking && p.silent < 2*beatPeriod }) {
 			return nil
 		}
-		if err = fault.Pause(ctx, tick); err == nil {
-			fields, err = k.Scope.Roster().All(ctx)
+		if time.Since(began) > 2*patience {
+			return fault.Unavailable("Redis may lack acknowledged data, which the replicas are putting back: try again when they are done")
 		}
-		if err != nil {
+		if err := fault.Pause(ctx, tick/5); err != nil {
 			return err
 		}
 	}
+	return err
 }
 
 func (k *Keeper) noteLoss(more checkpoint.Loss) (all checkpoint.Loss) {

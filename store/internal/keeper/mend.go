@@ -185,17 +185,7 @@ func (k *Keeper) tidy(ctx context.Context, s *survey) error {
 		slices.ContainsFunc(s.runs, func(r *run) bool { return time.Since(r.objects[0].Modified) > 2*checkpointPeriod }) {
 		k.due.Store(true)
 	}
-	present, err := k.present(ctx)
-	if err != nil {
-		k.review.Store(true)
-		return nil
-	}
-	// One that the roster has never had, or no longer has, gets its time to show up.
-	gone := k.roster.expect(present)
-	if k.Exclusive {
-		gone = slices.DeleteFunc(present, func(name string) bool { return others[name].heard > 0 })
-	}
-	if len(gone) > 0 && k.dismiss(ctx, gone) != nil {
+	if k.dismissEnded(ctx) != nil {
 		k.review.Store(true)
 	}
 	return nil
@@ -257,7 +247,10 @@ func (k *Keeper) Rebuild(ctx context.Context, vacate func(context.Context, *redi
 		err = k.Start(ctx)
 	}
 	if err == nil {
-		err = k.Checkpoint(ctx, false)
+		err = k.Checkpoint(ctx, Shorten)
+	}
+	if lost := k.Lost(); lost > 0 && slices.ContainsFunc(out.mended, func(name string) bool { return name != k.Scope.Name() }) {
+		err = errors.Join(err, k.Scope.Namespace("").Roster().Set(ctx, lostField, lost))
 	}
 	if slices.Sort(out.mended); out.damage != nil {
 		err = errors.Join(fmt.Errorf("all that is whole has been rebuilt, but some is damaged: run `redband repair`: %w", out.damage), unless(fault.Damaged(err), err))

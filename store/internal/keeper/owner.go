@@ -124,10 +124,12 @@ func (k *Keeper) own(ctx context.Context, contact *redisdb.Contact, knock bool) 
 			return false, err
 		}
 		if ours && !knock {
-			return tookOver, k.engage(ctx, epoch, tookOver && epoch > 1)
+			return tookOver, k.engage(ctx, epoch, tookOver)
 		}
-		if err := k.knock(ctx); err != nil {
+		if answered, err := k.knock(ctx, true); err != nil {
 			return false, err
+		} else if answered > 0 {
+			return false, k.refuse(ctx)
 		}
 		if knock, tookOver = false, true; ours {
 			continue
@@ -206,45 +208,52 @@ func (k *Keeper) answers(ctx context.Context) (map[string]string, error) {
 	return all, err
 }
 
-// knock returns once each replica of the owner has shown up in this Redis, or is silent.
-func (k *Keeper) knock(ctx context.Context) error {
-	before, err := k.answers(ctx)
-	if err != nil || len(before) == 0 {
-		return err
-	}
-	k.explain(errors.New("waiting to see whether the last owner of the cold store is alive"))
+// knock asks after the replicas that the cold store names and the roster does not. It
+// dismisses those that stay silent, and returns how many have answered.
+//
+// A new owner goes by its roster only for replicas that it has heard of since, as a copy
+// of Redis has the entries of the original. It also gives those that answer time to show up.
+func (k *Keeper) knock(ctx context.Context, newOwner bool) (answered int, _ error) {
 	known, _ := k.roster.others()
-	if err := k.Root.Put(ctx, knockName, []byte(redisdb.NewToken())); err != nil {
-		return err
-	}
-	for began, told := time.Now(), false; ; {
-		now, err := k.answers(ctx)
-		if err != nil {
-			return err
-		}
-		// The first that is heard of a replica may be what a copy has kept.
+	elsewhere := func() (map[string]string, error) {
+		all, err := k.answers(ctx)
 		others, _ := k.roster.others()
-		maps.DeleteFunc(now, func(name, _ string) bool { return others[name].heard > max(1, known[name].heard) })
-		if len(now) == 0 {
-			return nil
-		}
-		if !told && time.Since(began) > 2*beatPeriod {
-			level.Info(k.Logger).Log("msg", "waiting to see whether the replicas that last used the cold store are alive", "replicas", len(now), "patience", patience)
-			told = true
-		}
-		if time.Since(began) < patience {
-			if err := fault.Pause(ctx, 2*tick); err != nil {
-				return err
-			}
-			continue
-		}
-		for name, answer := range now {
-			if answer != before[name] {
-				return k.refuse(ctx)
-			}
-		}
-		return k.dismiss(ctx, slices.Collect(maps.Keys(now)))
+		maps.DeleteFunc(all, func(name, _ string) bool {
+			p, listed := others[name]
+			return listed && (!newOwner || p.heard > max(1, known[name].heard))
+		})
+		return all, err
 	}
+	before, err := elsewhere()
+	if err != nil || len(before) == 0 {
+		return 0, err
+	}
+	level.Info(k.Logger).Log("msg", "waiting to see whether the replicas that have used the cold store are alive", "replicas", len(before), "at_most", patience)
+	k.explain(errors.New("waiting to see whether the last owner of the cold store is alive"))
+	err = k.Root.Put(ctx, knockName, []byte(redisdb.NewToken()))
+	for began := time.Now(); err == nil; err = fault.Pause(ctx, 2*tick) {
+		over := time.Since(began) >= patience
+		silent, err := elsewhere()
+		if err != nil {
+			return 0, err
+		}
+		all := len(silent)
+		maps.DeleteFunc(silent, func(name, answer string) bool { return answer != before[name] })
+		if answered = all - len(silent); over && (answered == 0 || !newOwner) {
+			return answered, k.dismiss(ctx, slices.Collect(maps.Keys(silent)))
+		} else if over || all == 0 || len(silent) == 0 && !newOwner {
+			return answered, nil
+		}
+	}
+	return 0, err
+}
+
+// dismissEnded dismisses the replicas that have fallen silent in Redis.
+func (k *Keeper) dismissEnded(ctx context.Context) error {
+	if ended := k.roster.ended(); len(ended) > 0 {
+		return k.dismiss(ctx, ended)
+	}
+	return nil
 }
 
 // dismiss takes replicas that have gone out of the cold store.
@@ -254,7 +263,11 @@ func (k *Keeper) dismiss(ctx context.Context, names []string) error {
 		objects[i] = replicasFolder + name
 		k.reap(ctx, name)
 	}
-	return k.Root.Delete(ctx, objects...)
+	err := k.Root.Delete(ctx, objects...)
+	k.roster.locked(func() {
+		maps.DeleteFunc(k.roster.reaped, func(name string, _ bool) bool { return err == nil && slices.Contains(names, name) })
+	})
+	return err
 }
 
 func (k *Keeper) refuse(ctx context.Context) error {
@@ -267,7 +280,7 @@ func (k *Keeper) refuse(ctx context.Context) error {
 
 // knockLoop answers knocks, and notices a cold store that has been emptied or unmounted.
 func (k *Keeper) knockLoop(ctx context.Context) {
-	for last := ""; k.Root != nil && !k.ReadOnly && fault.Pause(ctx, knockPeriod) == nil; {
+	for last := "?"; k.Root != nil && !k.ReadOnly && fault.Pause(ctx, knockPeriod) == nil; {
 		if !k.Engaged() {
 			continue
 		}

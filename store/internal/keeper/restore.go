@@ -18,6 +18,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/policy"
+	"github.com/redband-tsdb/redband/store/internal/redisdb"
 )
 
 // restoration puts back what a survey has found lacking, under the work lease.
@@ -103,6 +104,12 @@ func (r *restoration) prepare(ctx context.Context, db *database) (err error) {
 	}
 	if t.needsStore = t.needsStore || !t.partial; t.needsStore && r.blind != nil {
 		return r.blind
+	}
+	// With neither a journal nor a replica that has seen it, nothing tells what a partition had.
+	if i := slices.IndexFunc(db.heads, func(h redisdb.Head) bool { return h.Format == 0 }); i >= 0 && (db.book == nil || !r.started.Load()) && !db.inStore && !db.is.Mending {
+		if err := r.lost(ctx, fmt.Errorf("the key %s is missing", ns.Partitions(len(db.heads))[i])); err != nil {
+			return err
+		}
 	}
 	var tier *cold.Tier
 	if db.ID != "" && r.blind == nil {

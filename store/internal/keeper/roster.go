@@ -89,20 +89,13 @@ func (r *roster) tell(change func(*entry)) {
 	poke(r.wake)
 }
 
-// expect adds replicas that may be alive although the roster lacks them. It returns
-// those that have had their time already.
-func (r *roster) expect(names []string) (gone []string) {
+// ended returns the replicas that were reaped, and have not come back.
+func (r *roster) ended() (names []string) {
 	r.locked(func() {
-		for _, name := range names {
-			if r.peers[name] == nil && r.reaped[name] {
-				gone = append(gone, name)
-			} else if r.peers[name] == nil {
-				r.peers[name] = &peer{}
-			}
-		}
-		maps.DeleteFunc(r.reaped, func(name string, _ bool) bool { return !slices.Contains(names, name) })
+		maps.DeleteFunc(r.reaped, func(name string, _ bool) bool { return r.peers[name] != nil })
+		names = slices.Collect(maps.Keys(r.reaped))
 	})
-	return gone
+	return names
 }
 
 // others returns a copy of the peers, and a channel that is closed once that is out of date.
@@ -279,7 +272,9 @@ func (k *Keeper) hear(fields map[string]string, writable bool) (silent []string)
 func (k *Keeper) reap(ctx context.Context, name string) {
 	k.roster.locked(func() {
 		delete(k.roster.peers, name)
-		k.roster.reaped[name] = true
+		if k.Root != nil && !k.ReadOnly {
+			k.roster.reaped[name] = true
+		}
 	})
 	_ = k.Scope.Roster().Delete(ctx, replicaField+name) // Or else it is heard of and reaped again.
 	k.Review()

@@ -65,12 +65,8 @@ func (k *Keeper) LastCheckpoint() time.Time {
 	return time.Time{}
 }
 
-// readStore lists the journal first: what has gone from it by then is in the checkpoint.
-func (k *Keeper) readStore(ctx context.Context, markers bool) (s stored, err error) {
+func (k *Keeper) listRuns(ctx context.Context) (runs []*run, _ error) {
 	objects, err := k.Root.List(ctx, journalFolder)
-	if err != nil {
-		return s, err
-	}
 	for _, o := range objects {
 		folder, name := path.Split(strings.TrimPrefix(o.Name, journalFolder))
 		text, _, _ := strings.Cut(name, "-")
@@ -79,11 +75,19 @@ func (k *Keeper) readStore(ctx context.Context, markers bool) (s stored, err err
 			continue
 		}
 		writer := strings.TrimSuffix(folder, "/")
-		if n := len(s.runs) - 1; n < 0 || s.runs[n].writer != writer || s.runs[n].number != number {
-			s.runs = append(s.runs, &run{writer: writer, number: number})
+		if n := len(runs) - 1; n < 0 || runs[n].writer != writer || runs[n].number != number {
+			runs = append(runs, &run{writer: writer, number: number})
 		}
-		last := s.runs[len(s.runs)-1]
+		last := runs[len(runs)-1]
 		last.objects = append(last.objects, o)
+	}
+	return runs, err
+}
+
+// readStore lists the journal first: what has gone from it by then is in the checkpoint.
+func (k *Keeper) readStore(ctx context.Context, markers bool) (s stored, err error) {
+	if s.runs, err = k.listRuns(ctx); err != nil {
+		return s, err
 	}
 	c := &k.store
 	c.mu.Lock()

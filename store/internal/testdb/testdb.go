@@ -2,12 +2,12 @@
 package testdb
 
 import (
-	"errors"
 	"math"
 	"testing"
 	"time"
 
 	"github.com/go-kit/log"
+	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
 	"github.com/redband-tsdb/redband/internal/testenv"
@@ -70,9 +70,14 @@ func Dump(t *testing.T, server *testenv.RedisServer) (rewind func()) {
 		values[key] = client.Dump(ctx, key).Val()
 	}
 	return func() {
-		require.NoError(t, errors.Join(client.FlushAll(ctx).Err(), client.ScriptFlush(ctx).Err()))
-		for key, value := range values {
-			require.NoError(t, client.Restore(ctx, key, 0, value).Err())
-		}
+		_, err := client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+			pipe.FlushAll(ctx)
+			pipe.ScriptFlush(ctx)
+			for key, value := range values {
+				pipe.Restore(ctx, key, 0, value)
+			}
+			return nil
+		})
+		require.NoError(t, err)
 	}
 }
