@@ -295,14 +295,14 @@ func TestRepairOfAHead(t *testing.T) {
 		f.requireData(left, c.field)
 	}
 
-	for _, damage := range []func(){func() { client.HSet(f.ctx, head, "manifest", "damage") }, func() { client.Del(f.ctx, head) }} {
+	for remedy, damage := range map[repair.Remedy]func(){NoRemedy: func() { client.HSet(f.ctx, head, "manifest", "damage") }, repair.Accept: func() { client.Del(f.ctx, head) }} {
 		rewind()
 		g := f.visitor()
 		damage()
 		findings, err := g.Repair(f.ctx, RepairOptions{Confirm: true})
 		require.NoError(t, err)
 		require.Len(t, findings, 1)
-		require.Equal(t, NoRemedy, findings[0].Remedy)
+		require.Equal(t, remedy, findings[0].Remedy)
 	}
 }
 
