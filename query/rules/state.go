@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/golang/snappy"
@@ -40,6 +41,11 @@ type ruleState struct {
 type alertState struct {
 	promrules.Alert
 	Value string // Hides the alert's own, since JSON has no NaN.
+}
+
+func (a alertState) alert() *promrules.Alert {
+	a.Alert.Value, _ = strconv.ParseFloat(a.Value, 64) // It is only shown.
+	return &a.Alert
 }
 
 // ruleKeys tell the rules of a group apart in the way that Prometheus does on a reload.
@@ -130,34 +136,46 @@ func (e *Evaluator) restore(ctx context.Context, g *promrules.Group, saved group
 		if !ok {
 			continue
 		}
-		active, err := activeAlerts(rule)
-		if err != nil {
-			return err
-		}
-		clear(active)
+		active := map[uint64]*promrules.Alert{}
 		for _, a := range saved.Rules[key].Alerts {
-			alert := a.Alert
-			alert.Value, _ = strconv.ParseFloat(a.Value, 64) // It is only shown.
+			alert := a.alert()
 			if alert.State == promrules.StatePending {
 				alert.ActiveAt = alert.ActiveAt.Add(outage)
 			}
-			active[alert.Labels.Hash()] = &alert
+			active[alert.Labels.Hash()] = alert
+		}
+		if err := setAlerts(rule, active); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// activeAlerts returns the rule's own map of alerts, by the hash of their labels.
-// Prometheus has no way to put an alert into a rule but to evaluate it, and that
-// loses one whose condition has ended: it would neither keep firing nor be
-// resolved. Only the group's goroutine may use the map, between evaluations.
-func activeAlerts(rule *promrules.AlertingRule) (map[uint64]*promrules.Alert, error) {
-	if field := reflect.ValueOf(rule).Elem().FieldByName("active"); field.IsValid() {
-		if active, ok := reflect.NewAt(field.Type(), field.Addr().UnsafePointer()).Elem().Interface().(map[uint64]*promrules.Alert); ok {
-			return active, nil
-		}
+// setAlerts replaces the rule's alerts, which are keyed by the hash of their labels.
+//
+// It writes a private field, under the rule's own lock, because the public API cannot
+// do this. RestoreForState only changes alerts that an evaluation has just found, so one
+// whose condition has ended would neither keep firing nor be resolved. Eval cannot be fed
+// a saved alert: it keys each by what the label templates make of a sample, and they
+// cannot be run backwards. CopyState takes alerts only from a rule with the same templates.
+func setAlerts(rule *promrules.AlertingRule, alerts map[uint64]*promrules.Alert) error {
+	lock, active := privateField[sync.Mutex](rule, "activeMtx"), privateField[map[uint64]*promrules.Alert](rule, "active")
+	if lock == nil || active == nil {
+		return errors.New("this build's Prometheus keeps alerts in a form that redband cannot restore")
 	}
-	return nil, errors.New("this build's Prometheus keeps alerts in a form that redband cannot restore")
+	lock.Lock()
+	defer lock.Unlock()
+	*active = alerts
+	return nil
+}
+
+// privateField returns nil unless the rule has a field of that name and type.
+func privateField[T any](rule *promrules.AlertingRule, name string) *T {
+	field := reflect.ValueOf(rule).Elem().FieldByName(name)
+	if !field.IsValid() || field.Type() != reflect.TypeFor[T]() {
+		return nil
+	}
+	return (*T)(field.Addr().UnsafePointer())
 }
 
 // restoreSeries tells g which series its rules wrote at sampled, so that it marks those that end as stale.
