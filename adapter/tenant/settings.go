@@ -34,6 +34,8 @@ type Options struct {
 	RuleFiles     []string
 	Rules         rules.Options
 	Alertmanagers notify.Alertmanagers
+	// ReadOnly says that the store takes no writes, so that no tenant may have rules.
+	ReadOnly bool
 	// ChecksPasswords reports whether the server verifies basic auth just now. Nil means never.
 	ChecksPasswords func() bool
 
@@ -97,6 +99,9 @@ func (o Options) check(c Config) (*checkedConfig, error) {
 	}
 	if len(o.RuleFiles) > 0 && o.Default == "" {
 		return nil, errors.New("--rules.file is for the tenant that --tenants.default names, and there is none: list the files under a tenant's rule_files in the config file")
+	}
+	if o.ReadOnly && (len(o.withRules(c)) > 0 || len(c.Others.RuleFiles) > 0) {
+		return nil, errors.New("--cold.read-only stores nothing, so rules cannot store their results: take rule_files out of the config file")
 	}
 	return checked, nil
 }

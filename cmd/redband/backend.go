@@ -28,6 +28,8 @@ type backend interface {
 func newBackend(s *service) (_ backend, err error) {
 	c := s.config.Current()
 	switch {
+	case s.tenants.ReadOnly && len(s.tenants.RuleFiles) > 0:
+		return nil, errors.New("--cold.read-only stores nothing, so rules cannot store their results: leave out --rules.file")
 	case s.tenantsEnabled:
 		s.web.Tenants, err = tenant.NewSet(s.tenants, c.ForTenants())
 		return &tenantsBackend{s: s}, err

@@ -116,6 +116,7 @@ func (s *service) enableFeatures() {
 func (s *service) prepareBackend(externalURL *url.URL) (err error) {
 	t := &s.tenants
 	t.Bands, t.ChecksPasswords, t.Logger, t.Registerer = s.bands, s.web.ChecksPasswords, s.logger, s.web.Registry
+	t.ReadOnly = s.store.Cold.ReadOnly
 	t.Rules.ExternalURL, t.Rules.ExternalLabels = externalURL, labels.FromMap(s.externalLabels)
 	if t.Alertmanagers, err = notify.ParseAlertmanagers(s.alertmanagers, s.alertmanagerClient); err != nil {
 		return err
