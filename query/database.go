@@ -86,3 +86,6 @@ func (e *Engine) Metadata(ctx context.Context) (map[string][]store.Metadata, err
 
 // Now returns the database's time.
 func (e *Engine) Now() time.Time { return e.db.Now() }
+
+// Lookback returns how far back a bare selector looks for a sample, unless a request says otherwise.
+func (e *Engine) Lookback() time.Duration { return e.opts.Lookback }

@@ -2,6 +2,7 @@ package tenant
 
 import (
 	"context"
+	"errors"
 	"net/http"
 
 	"github.com/go-kit/log"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/redband-tsdb/redband/adapter/notify"
 	"github.com/redband-tsdb/redband/query/rules"
+	"github.com/redband-tsdb/redband/store"
 )
 
 // ruler is a tenant's rules and their way to the Alertmanagers.
@@ -63,6 +65,13 @@ func (t *Tenant) startRuler() error {
 		shared.Unregister(own)
 	}})
 	return shared.Register(own)
+}
+
+// noteWrite tells the rules of a write that its sender will have to repeat.
+func (t *Tenant) noteWrite(err error) {
+	if r := t.ruler.Load(); err != nil && r != nil && !errors.As(err, new(*store.RefusedError)) {
+		r.WriteRefused()
+	}
 }
 
 // RuleGroups returns the tenant's rules, each with its last evaluation by any replica.

@@ -61,7 +61,8 @@ func (t *Tenant) SetOTLP(c *config.OTLPConfig) { t.otlp.Store(c) }
 func (t *Tenant) OTLP() *config.OTLPConfig { return t.otlp.Load() }
 
 // Write is the database's, within the tenant's ingest rate.
-func (t *Tenant) Write(ctx context.Context, batch *store.Batch) (store.Written, error) {
+func (t *Tenant) Write(ctx context.Context, batch *store.Batch) (_ store.Written, err error) {
+	defer func() { t.noteWrite(err) }()
 	if rate, spent := t.ingest.spent(time.Now()); spent {
 		t.throttled.Add(1)
 		// Not 429, on which Prometheus drops its samples.

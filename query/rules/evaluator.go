@@ -1,6 +1,7 @@
 // Package rules evaluates recording and alerting rules with Prometheus's own
 // rules package. It adds what that leaves open: which replica evaluates a
-// group, and how another goes on from there. It knows no HTTP and no Alertmanager.
+// group, how another goes on from there, and how a group gets over an outage.
+// It knows no HTTP and no Alertmanager.
 package rules
 
 import (
@@ -16,6 +17,7 @@ import (
 	"time"
 
 	"github.com/go-kit/log"
+	"github.com/go-kit/log/level"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/prometheus/model/labels"
@@ -79,13 +81,19 @@ type Evaluator struct {
 	owner   string // Its name in leases.
 	manager *promrules.Manager
 	cancel  context.CancelFunc
-	loaded  prometheus.Gauge
+	refused chan struct{} // Holds a refusal of a write that has yet to be marked.
+	marking sync.WaitGroup
+
+	loaded                 prometheus.Gauge
+	heldTurns, madeUpSteps prometheus.Counter
 
 	loading sync.Mutex
 	files   files
 
 	mu     sync.Mutex
 	groups []*promrules.Group // The manager's, which keeps its own list locked through a reload.
+	// sources has, by a group's key, the groups that it waits for.
+	sources map[string][]*promrules.Group
 	// evaluated has, by a group's key, the latest evaluation that its memory here knows of.
 	evaluated map[string]time.Time
 }
@@ -101,12 +109,17 @@ func New(db *store.DB, engine *query.Engine, opts Options) *Evaluator {
 		loaded: promauto.With(opts.Registerer).NewGauge(prometheus.GaugeOpts{
 			Name: "redband_rules_last_reload_successful", Help: "Whether the last attempt to load the rule files succeeded.",
 		}),
+		heldTurns: promauto.With(opts.Registerer).NewCounter(prometheus.CounterOpts{
+			Name: "redband_rules_held_evaluations_total", Help: "Evaluations of rule groups that were left out to wait for writes after an outage.",
+		}),
+		madeUpSteps: promauto.With(opts.Registerer).NewCounter(prometheus.CounterOpts{
+			Name: "redband_rules_made_up_evaluations_total", Help: "Missed evaluations of rule groups whose recording rules were made up.",
+		}),
+		refused: make(chan struct{}, 1),
 	}
 	e.manager = promrules.NewManager(&promrules.ManagerOptions{
-		Context: ctx,
-		QueryFunc: func(ctx context.Context, q string, t time.Time) (promql.Vector, error) {
-			return instant(ctx, e.engine, q, t, 0)
-		},
+		Context:                ctx,
+		QueryFunc:              e.query,
 		AppendableV2:           results{db, e.engine},
 		NotifyFunc:             opts.Notify,
 		GroupLoader:            &e.files,
@@ -120,6 +133,7 @@ func New(db *store.DB, engine *query.Engine, opts Options) *Evaluator {
 	// two intervals late. Ours have their state whole and at once, so the first has none.
 	_ = e.update() // With no files it cannot fail.
 	go e.manager.Run()
+	e.marking.Go(func() { e.markRefusals(ctx) })
 	return e
 }
 
@@ -144,9 +158,10 @@ func (e *Evaluator) Load(patterns []string) error {
 func (e *Evaluator) update() error {
 	err := e.manager.Update(e.opts.Interval, e.files.names, e.opts.ExternalLabels, e.opts.ExternalURL.String(), e.takeTurn)
 	groups := e.manager.RuleGroups()
+	sources := findSources(groups)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.groups = groups
+	e.groups, e.sources = groups, sources
 	maps.DeleteFunc(e.evaluated, func(key string, _ time.Time) bool {
 		return !slices.ContainsFunc(groups, func(g *promrules.Group) bool { return keyOf(g) == key })
 	})
@@ -157,6 +172,16 @@ func (e *Evaluator) update() error {
 func (e *Evaluator) Stop() {
 	e.cancel()
 	e.manager.Stop()
+	e.marking.Wait()
+}
+
+// logInfo is for what a group's own logger, which keeps Prometheus's chatter out, would drop.
+func (e *Evaluator) logInfo(g *promrules.Group, message string, keyvals ...any) {
+	level.Info(e.opts.Logger).Log(append([]any{"msg", message, "file", g.File(), "group", g.Name()}, keyvals...)...)
+}
+
+func (e *Evaluator) query(ctx context.Context, expr string, at time.Time) (promql.Vector, error) {
+	return instant(ctx, e.engine, expr, at, 0)
 }
 
 // instant evaluates an expression. A lookback of zero is the engine's.

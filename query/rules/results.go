@@ -2,6 +2,7 @@ package rules
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -16,6 +17,9 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store"
 )
+
+// errNotStored marks results that can be stored later.
+var errNotStored = errors.New("results not stored")
 
 // evaluating is the key that marks the context of a group's evaluation.
 type evaluating struct{}
@@ -60,6 +64,9 @@ func (a *appender) Commit() error {
 		addPoint(&batch, s)
 	}
 	_, err := a.db.Write(a.ctx, &batch)
+	if errors.Is(err, store.ErrUnavailable) {
+		return fmt.Errorf("%w: %w", errNotStored, err)
+	}
 	return err
 }
 

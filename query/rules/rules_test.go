@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"math"
 	"net/url"
 	"slices"
@@ -24,6 +25,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	qt "github.com/redband-tsdb/redband/internal/querytest"
+	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/query"
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store"
@@ -33,6 +35,8 @@ import (
 type world struct {
 	t      *testing.T
 	start  time.Time
+	series []qt.Series
+	redis  *testenv.RedisServer
 	db     *store.DB
 	engine *query.Engine
 	tsdb   *teststorage.TestStorage
@@ -40,9 +44,17 @@ type world struct {
 }
 
 func newWorld(t *testing.T, length time.Duration, rules string) *world {
+	w := newUnsentWorld(t, length, rules)
+	qt.Write(t, w.db, w.series...)
+	return w
+}
+
+// newUnsentWorld leaves it to the test to send the samples to redband.
+func newUnsentWorld(t *testing.T, length time.Duration, rules string) *world {
 	w := &world{t: t, start: time.Now().Add(-length).Truncate(time.Minute), file: ruleFile(t, rules)}
 	w.tsdb = teststorage.New(t, func(o *tsdb.Options) { o.OutOfOrderTimeWindow = qt.Day })
-	w.db = qt.Open(t, "raw:7d,1m:30d,1h:400d", time.Now().UnixMilli())
+	w.redis = testenv.Redis(t)
+	w.db = qt.OpenOn(t, store.Options{Redis: store.RedisOptions{URL: w.redis.URL}}, "raw:7d,1m:30d,1h:400d", time.Now().UnixMilli())
 	var err error
 	w.engine, err = query.New(w.db, query.Options{})
 	require.NoError(t, err)
@@ -58,13 +70,12 @@ func newWorld(t *testing.T, length time.Duration, rules string) *world {
 			Schema: 3, Count: 3 * n, Sum: n, PositiveSpans: []histogram.Span{{Offset: 2, Length: 2}}, PositiveBuckets: []float64{n, 2 * n},
 		}})
 	}
-	series := []qt.Series{
+	w.series = []qt.Series{
 		latency, load("slow", func(m int64) float64 { return float64(m % 17) }), load("spiky", func(m int64) float64 { return float64(m % 5 * 2) }),
 		load("odd", func(m int64) float64 { return []float64{math.Inf(1), 9, 9, 9, 9, math.NaN(), 0, 0, 0, 0, 0}[m%11] }),
 	}
-	qt.Write(t, w.db, series...)
 	app := w.tsdb.AppenderV2(t.Context())
-	for _, s := range series {
+	for _, s := range w.series {
 		for _, p := range s.Samples {
 			_, err := app.Append(0, s.Labels, 0, p.T, p.V, nil, nil, storage.AOptions{})
 			require.NoError(t, err)
@@ -101,7 +112,7 @@ func (w *world) prometheus(notify promrules.NotifyFunc) map[string]*promrules.Gr
 	return groups
 }
 
-// replica returns an Evaluator and its only group, which the test evaluates in place of the clock.
+// replica returns an Evaluator and its group g, which the test evaluates in place of the clock.
 func (w *world) replica(notify promrules.NotifyFunc) (*Evaluator, *promrules.Group) {
 	e := New(w.db, w.engine, Options{Notify: notify, ResendDelay: 3 * time.Minute})
 	w.t.Cleanup(e.Stop)
@@ -110,8 +121,11 @@ func (w *world) replica(notify promrules.NotifyFunc) (*Evaluator, *promrules.Gro
 	e.files = *read
 	groups, errs := e.manager.LoadGroups(time.Minute, labels.EmptyLabels(), "", nil, false, w.file)
 	require.Empty(w.t, errs)
-	e.groups = []*promrules.Group{groups[promrules.GroupKey(w.file, "g")]}
-	return e, e.groups[0]
+	for _, key := range slices.Sorted(maps.Keys(groups)) {
+		e.groups = append(e.groups, groups[key])
+	}
+	e.sources = findSources(e.groups)
+	return e, groups[promrules.GroupKey(w.file, "g")]
 }
 
 // evaluate takes the group's turn, with no head start for the replica that had the last.

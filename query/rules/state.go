@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -28,7 +29,25 @@ type groupState struct {
 	Began   time.Time
 	Took    time.Duration
 	Rules   map[string]ruleState // By the keys of ruleKeys.
+
+	// Recorded is the time of the step from which recording rules go on. It is before At if
+	// results could not be stored, and after it if a hold has made up some steps.
+	Recorded time.Time
+	Unstored bool   `json:",omitempty"` // The last turn could not store the results of recording rules.
+	Refusal  string `json:",omitempty"` // The mark of refused writes that the last turn saw.
+	Hold     *hold  `json:",omitempty"` // Set if the turns since At were held.
 }
+
+// turn returns the time of the last turn, whether it was an evaluation or held.
+func (s groupState) turn() time.Time {
+	if s.Hold != nil {
+		return s.Hold.Latest
+	}
+	return s.At
+}
+
+// recordedSample returns the timestamp of the results of the step at Recorded.
+func (s groupState) recordedSample() time.Time { return s.Recorded.Add(s.Sampled.Sub(s.At)) }
 
 type ruleState struct {
 	Health promrules.RuleHealth
@@ -61,7 +80,7 @@ func ruleKeys(g *promrules.Group) []string {
 
 func capture(g *promrules.Group, owner string, at time.Time) groupState {
 	s := groupState{
-		Owner: owner, At: at, Sampled: at.Add(-g.QueryOffset()),
+		Owner: owner, At: at, Sampled: at.Add(-g.QueryOffset()), Recorded: at,
 		Began: g.GetLastEvaluation(), Took: g.GetEvaluationTime(), Rules: map[string]ruleState{},
 	}
 	for i, key := range ruleKeys(g) {
@@ -110,9 +129,10 @@ func (e *Evaluator) states(ctx context.Context, groups ...*promrules.Group) ([]g
 			groups[i].Logger().Warn("The saved state of the rule group is damaged, and is left out", "err", err)
 			states[i] = groupState{}
 		}
-		if e.inFuture(groups[i], states[i].At) {
+		if e.inFuture(groups[i], states[i].turn()) {
 			states[i] = groupState{}
 		}
+		states[i].Recorded = cmp.Or(states[i].Recorded, states[i].At) // Older releases saved none.
 	}
 	return states, nil
 }
@@ -126,7 +146,7 @@ func (e *Evaluator) inFuture(g *promrules.Group, at time.Time) bool {
 
 // restore makes g what it would be at the evaluation for at, had the saved one been its own.
 func (e *Evaluator) restore(ctx context.Context, g *promrules.Group, saved groupState, at time.Time) error {
-	if err := e.restoreSeries(ctx, g, saved.Sampled); err != nil {
+	if err := e.restoreSeries(ctx, g, saved); err != nil {
 		return fmt.Errorf("reading the results of the last evaluation: %w", err)
 	}
 	// Time in which nobody looked does not count towards an alert's "for", as in Prometheus.
@@ -178,10 +198,14 @@ func privateField[T any](rule *promrules.AlertingRule, name string) *T {
 	return (*T)(field.Addr().UnsafePointer())
 }
 
-// restoreSeries tells g which series its rules wrote at sampled, so that it marks those that end as stale.
-func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, sampled time.Time) error {
+// restoreSeries tells g which series its rules wrote last, so that it marks those that end as stale.
+func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, saved groupState) error {
 	var replays []promrules.Rule
 	for _, rule := range g.Rules() {
+		sampled := saved.recordedSample()
+		if isAlerting(rule) {
+			sampled = saved.Sampled
+		}
 		written, err := instant(ctx, e.engine, outputOf(rule), sampled, time.Millisecond)
 		if err != nil {
 			return err
@@ -189,14 +213,14 @@ func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, sampl
 		replays = append(replays, replay{promrules.NewRecordingRule(rule.Name(), rule.Query(), rule.Labels()), written})
 	}
 	previous := promrules.NewGroup(promrules.GroupOptions{Rules: replays, Opts: &promrules.ManagerOptions{AppendableV2: results{}}})
-	previous.Eval(ctx, sampled)
+	previous.Eval(ctx, saved.Sampled)
 	g.CopyState(previous)
 	return nil
 }
 
 // outputOf returns a selector for the series that a rule writes.
 func outputOf(rule promrules.Rule) string {
-	_, alerting := rule.(*promrules.AlertingRule)
+	alerting := isAlerting(rule)
 	matchers := []string{fmt.Sprintf("__name__=%q", rule.Name())}
 	if alerting {
 		matchers = []string{fmt.Sprintf(`__name__=~"ALERTS|ALERTS_FOR_STATE",alertname=%q`, rule.Name())}

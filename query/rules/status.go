@@ -19,6 +19,8 @@ type Group struct {
 	Limit          int       `json:"limit"`
 	EvaluationTime float64   `json:"evaluationTime"`
 	LastEvaluation time.Time `json:"lastEvaluation"`
+	// Held says what the group waits for after an outage, if it does. Prometheus has no such field.
+	Held string `json:"held,omitempty"`
 }
 
 // Rule is a recording or an alerting rule.
@@ -69,6 +71,9 @@ func (e *Evaluator) Groups(ctx context.Context) ([]Group, error) {
 		all[i] = Group{
 			Name: g.Name(), File: g.File(), Interval: g.Interval().Seconds(), Limit: g.Limit(),
 			EvaluationTime: state.Took.Seconds(), LastEvaluation: state.Began,
+		}
+		if state.Hold != nil {
+			all[i].Held = state.Hold.Reason
 		}
 		for j, key := range ruleKeys(g) {
 			all[i].Rules = append(all[i].Rules, describe(g.Rules()[j], state.Rules[key]))

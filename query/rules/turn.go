@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -18,8 +19,9 @@ const (
 	// maxHeadStart is what the replica of the last evaluation gets for the next,
 	// so that a group stays where its state is in memory.
 	maxHeadStart = 2 * time.Second
-	// outageTolerance is how long alerts outlive a stop of all replicas, as in Prometheus.
-	outageTolerance = time.Hour
+	// outageTolerance is how long a group's state outlives a stop of all replicas. A group
+	// that has none is not held, so this must cover the backlog that senders keep.
+	outageTolerance = 24 * time.Hour
 )
 
 var errLeaseLost = errors.New("another replica has taken the group over")
@@ -45,7 +47,7 @@ func (e *Evaluator) takeTurn(ctx context.Context, g *promrules.Group, at time.Ti
 func (e *Evaluator) awaitTurn(ctx context.Context, g *promrules.Group, at time.Time) (held bool, err error) {
 	saved, err := e.states(ctx, g)
 	switch {
-	case err != nil || !saved[0].At.Before(at):
+	case err != nil || !saved[0].turn().Before(at):
 		return false, err
 	case saved[0].Owner != e.owner && saved[0].Owner != "":
 		select {
@@ -59,15 +61,25 @@ func (e *Evaluator) awaitTurn(ctx context.Context, g *promrules.Group, at time.T
 
 // evaluate releases the lease that the caller holds.
 func (e *Evaluator) evaluate(ctx context.Context, g *promrules.Group, at time.Time) (err error) {
-	var state []byte // Stays nil unless the evaluation is whole.
+	var state []byte // Stays nil unless the evaluation is whole, or held.
 	key := keyOf(g)
 	leased, stopRenewing := e.renew(ctx, key)
 	defer func() {
 		stopRenewing()
 		err = errors.Join(err, e.db.Release(context.WithoutCancel(ctx), key, e.owner, state, g.Interval()+outageTolerance))
 	}()
-	saved, err := e.states(leased, g)
-	if err != nil || !saved[0].At.Before(at) {
+	states, err := e.states(leased, g)
+	if err != nil || !states[0].turn().Before(at) {
+		return err
+	}
+	saved := states[0]
+	made, err := e.catchUp(leased, g, &saved, at)
+	if err != nil {
+		return err
+	}
+	if saved.Hold != nil {
+		saved.Owner, saved.Unstored = e.owner, errors.Is(made.err, errNotStored)
+		state, err = saved.encode()
 		return err
 	}
 	e.mu.Lock()
@@ -76,12 +88,12 @@ func (e *Evaluator) evaluate(ctx context.Context, g *promrules.Group, at time.Ti
 	e.mu.Unlock()
 	if e.inFuture(g, known) {
 		// The alerts in memory would not be due before that time.
-		if known = (time.Time{}); saved[0].At.IsZero() {
-			saved[0] = groupState{At: at, Sampled: at}
+		if known = (time.Time{}); saved.At.IsZero() {
+			saved.At, saved.Sampled, saved.Recorded = at, at, at
 		}
 	}
-	if saved[0].At.After(known) {
-		if err := e.restore(leased, g, saved[0], at); err != nil {
+	if saved.At.After(known) || made.tried {
+		if err := e.restore(leased, g, saved, at); err != nil {
 			return err
 		}
 	}
@@ -92,7 +104,12 @@ func (e *Evaluator) evaluate(ctx context.Context, g *promrules.Group, at time.Ti
 	e.mu.Lock()
 	e.evaluated[key] = at
 	e.mu.Unlock()
-	state, err = capture(g, e.owner, at).encode()
+	next := capture(g, e.owner, at)
+	next.Refusal, next.Took = saved.Refusal, next.Took+made.overran
+	if errors.Is(made.err, errNotStored) || failure(g, errNotStored) != nil {
+		next.Unstored, next.Recorded = true, cmp.Or(saved.Recorded, at.Add(-g.Interval()))
+	}
+	state, err = next.encode()
 	return err
 }
 

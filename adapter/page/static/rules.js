@@ -19,7 +19,7 @@ import { link } from "./state.js";
  * @property {number} [duration] Its "for", in seconds.
  * @property {Alert[] | null} [alerts]
  *
- * @typedef {{name: string, file: string, interval: number, lastEvaluation: string, rules: Rule[]}} Group
+ * @typedef {{name: string, file: string, interval: number, lastEvaluation: string, held?: string, rules: Rule[]}} Group
  */
 
 const maxAlerts = 50;
@@ -41,11 +41,13 @@ export async function showRules(signal) {
 }
 
 /** @param {Group} group */
-function groupCard({ name, file, interval, lastEvaluation, rules }) {
+function groupCard({ name, file, interval, lastEvaluation, held, rules }) {
   // A group that has not run yet has Go's zero time, in the year 1.
   const last = Date.parse(lastEvaluation);
   const about = `${file} · every ${formatDuration(interval * 1000)} · ${last > 0 ? `last run ${formatSecond(last)}` : "not run yet"}`;
-  return make("div", { class: "card" }, make("h2", {}, name), make("p", { class: "hint" }, about), make("ul", {}, ...rules.map(ruleItem)));
+  return make("div", { class: "card" }, make("h2", {}, name), make("p", { class: "hint" }, about),
+    ...(held ? [make("p", { class: "notice warning" }, `Held after an outage: ${held}.`)] : []),
+    make("ul", {}, ...rules.map(ruleItem)));
 }
 
 /** @param {Rule} rule */
