@@ -14,6 +14,8 @@
 //   - A floor is the time before which a band's data has expired. A ladder is one
 //     series' bands with their floors, and a rung one band of it.
 //   - A fine band borrows a raw segment if it names that in place of a copy.
+//   - The journal is what each replica has acknowledged, and a checkpoint a copy of Redis,
+//     both in the cold store. A mark counts one replica's writes to one partition.
 //   - A block is the cold data of one partition and stretch of time, with its own
 //     series and segments. A late block holds pending samples, and lies over others.
 package store

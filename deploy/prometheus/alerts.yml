@@ -27,6 +27,36 @@ groups:
           summary: The embedded Redis died and was started again.
           description: Look for a full disk, or for the out-of-memory killer in dmesg.
 
+      - alert: RedbandRedisLostData
+        expr: sum by (job) (increase(redband_redis_data_losses_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Redis lost acknowledged data in a restart or a failover.
+          description: The replicas put it back, unless RedbandDataMissing fires too. Check Redis's persistence and the lag of its replicas.
+
+      - alert: RedbandRecovering
+        expr: redband_recovering == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Redis may lack acknowledged data, so queries get 503.
+          description: The replica's log says what it waits for. Check the cold store, and that no other Redis is served with it.
+
+      - alert: RedbandDataMissing
+        expr: max by (job) (redband_data_lost_timestamp_seconds) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Redis lost acknowledged data that could not be put back, and answers carry a warning.
+          description: Import the data again if you can. Then run redband repair --confirm. See docs/recovery.md.
+
+      - alert: RedbandJournalBehind
+        expr: redband_journal_lag_seconds > 60 or increase(redband_checkpoint_failures_total[30m]) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The cold store does not take the journal or checkpoints, so only Redis has the latest writes.
+          description: Check the disk or the bucket, and that the keys may write and delete.
+
       - alert: RedbandRedisMemoryHigh
         expr: max by (job) (redband_redis_used_memory_bytes / (redband_redis_max_memory_bytes > 0)) > 0.85
         for: 15m

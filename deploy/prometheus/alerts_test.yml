@@ -66,6 +66,47 @@ tests:
               summary: "A clock is wrong, or has jumped, by 2h 0m 0s. Expiry may be held back."
               description: Check the time on the hosts of Redis and of this replica. If both are right, restart the replica.
 
+  - name: Redis loses data, first some that is put back and then some that is not
+    interval: 1m
+    input_series:
+      - {series: 'redband_redis_data_losses_total{job="a"}', values: 0 0 1x20}
+      - {series: 'redband_recovering{job="a"}', values: 0 0 1 0 1x20}
+      - {series: 'redband_data_lost_timestamp_seconds{job="a"}', values: 0x9 600x10}
+      - {series: 'redband_journal_lag_seconds{job="a"}', values: 24 24 24 84+60x20}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: RedbandRedisLostData}
+      - eval_time: 2m
+        alertname: RedbandRedisLostData
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations:
+              summary: Redis lost acknowledged data in a restart or a failover.
+              description: The replicas put it back, unless RedbandDataMissing fires too. Check Redis's persistence and the lag of its replicas.
+      - {eval_time: 8m, alertname: RedbandRecovering}
+      - eval_time: 9m
+        alertname: RedbandRecovering
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations:
+              summary: Redis may lack acknowledged data, so queries get 503.
+              description: The replica's log says what it waits for. Check the cold store, and that no other Redis is served with it.
+      - {eval_time: 9m, alertname: RedbandDataMissing}
+      - eval_time: 10m
+        alertname: RedbandDataMissing
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations:
+              summary: Redis lost acknowledged data that could not be put back, and answers carry a warning.
+              description: Import the data again if you can. Then run redband repair --confirm. See docs/recovery.md.
+      - {eval_time: 7m, alertname: RedbandJournalBehind}
+      - eval_time: 8m
+        alertname: RedbandJournalBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations:
+              summary: The cold store does not take the journal or checkpoints, so only Redis has the latest writes.
+              description: Check the disk or the bucket, and that the keys may write and delete.
+
   - name: the cold store goes away, which one failed request does not mean
     interval: 1m
     input_series:
