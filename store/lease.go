@@ -23,6 +23,7 @@ func (db *DB) Release(ctx context.Context, name, owner string, value []byte, kee
 	field, stored, err := db.set.Namespace().Leases().Leave(ctx, name, owner, value, keep)
 	if field != "" && !db.opts.Cold.ReadOnly {
 		db.set.Book().Note(journal.Note{Kind: journal.LeaseValues, Field: field, Value: stored})
+		db.keeper.Hasten()
 	}
 	return err
 }

@@ -46,6 +46,7 @@ func (db *DB) SetPolicy(ctx context.Context, p Policy) error {
 	if err := next.Validate(); err != nil {
 		return err
 	}
+	defer db.keeper.Hasten()
 	defer db.compactor.Recheck() // The cold store keeps the policy too.
 	return db.set.SetPolicy(ctx, next, func(old policy.Policy) error {
 		if db.opts.ConfirmExpiry {

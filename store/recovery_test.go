@@ -333,11 +333,15 @@ func TestReadOnlyReplicaServesAndChangesNothing(t *testing.T) {
 		f, data := withHistory(t, p)
 		data = append(data, truth{metric("recent"), rollup.Run{Samples: []rollup.Sample{at(epoch, 1)}}})
 		f.writeBatch(data[len(data)-1:].all())
+		readOnly := func(o *Options) { o.Cold.ReadOnly = true }
+		_, err := f.tryReplica(readOnly)
+		require.ErrorContains(t, err, "a Redis of its own")
 		f.stopAll()
 		before := p.objects(t)
-		g := f.elsewhere().replica(func(o *Options) { o.Cold.ReadOnly = true })
+		f.copyOf().replica(readOnly).requireAll(data)
+		g := f.elsewhere().replica(readOnly)
 		g.requireAll(data)
-		_, err := g.Write(g.ctx, data.all())
+		_, err = g.Write(g.ctx, data.all())
 		_, repairErr := g.Repair(g.ctx, RepairOptions{Confirm: true})
 		for _, err := range []error{err, repairErr, g.Compact(g.ctx), g.Delete(g.ctx, 0, epoch, named("m0")), g.SetPolicy(g.ctx, policyOf(t, "raw:1d"))} {
 			require.ErrorContains(t, err, "--cold.read-only")

@@ -116,6 +116,7 @@ func New(cfg Config) *Keeper {
 	}
 	k.buffer = journal.NewBuffer(k.id, limit)
 	k.roster.init()
+	k.roster.own.ReadOnly = cfg.ReadOnly
 	k.upload.init()
 	return k
 }
@@ -138,6 +139,11 @@ func (k *Keeper) Start(ctx context.Context) error {
 	}
 	if err := k.begin(ctx); err != nil {
 		return err
+	}
+	if k.ReadOnly {
+		if err := k.checkUnshared(ctx); err != nil {
+			return err
+		}
 	}
 	if err := k.check(ctx, true); err != nil {
 		return err
@@ -324,6 +330,7 @@ func (k *Keeper) check(ctx context.Context, first bool) error {
 	if err != nil {
 		return err
 	}
+	k.roster.tell(func(e *entry) { e.Servers = servers })
 	// A replica that joins a Redis which the others trust has nothing to ask them.
 	if !first || found.lacked || !k.roster.settled(servers) {
 		k.explain(errors.New("waiting for the other replicas to put back what it may have lost"))
@@ -333,7 +340,7 @@ func (k *Keeper) check(ctx context.Context, first bool) error {
 			call, cancel = context.WithTimeout(ctx, 2*patience)
 			defer cancel()
 		}
-		if err := k.callRoll(call, checkCall); err != nil {
+		if err := k.callRoll(call, checkCall); err != nil || k.Scope.Contact() != found.contact {
 			return cmp.Or(ctx.Err(), unless(first, err))
 		}
 	}

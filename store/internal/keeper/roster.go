@@ -43,6 +43,9 @@ type entry struct {
 	Closed   int64                   `json:"closed"` // Its runs up to this one are complete.
 	Losses   int                     `json:"losses"` // How often it has found Redis lacking.
 	Checking bool                    `json:"checking,omitempty"`
+	// Servers are those in which it has last found its own writes.
+	Servers  string `json:"servers,omitempty"`
+	ReadOnly bool   `json:"readOnly,omitempty"`
 }
 
 type peer struct {
@@ -137,7 +140,11 @@ func (k *Keeper) leave(ctx context.Context) error {
 }
 
 func (k *Keeper) pollLoop(ctx context.Context) {
-	for wait(ctx, k.roster.wake, tick) {
+	for counted := time.Now(); wait(ctx, k.roster.wake, tick); {
+		if time.Since(counted) >= patience/2 {
+			k.Scope.Recount(ctx)
+			counted = time.Now()
+		}
 		_ = k.poll(ctx) // Whoever needs Redis reports that it is down.
 		if _, trusted := k.trusted(); !trusted {
 			poke(k.wake)
@@ -280,18 +287,40 @@ func (k *Keeper) reap(ctx context.Context, name string) {
 	k.Review()
 }
 
-// callRoll returns once every other replica has obeyed, or is gone.
+// checkUnshared fails if a replica that is not read-only uses this Redis. The entries in a copy of one fall silent.
+func (k *Keeper) checkUnshared(ctx context.Context) error {
+	for {
+		others, fresh := k.roster.others()
+		if maps.DeleteFunc(others, func(_ string, p peer) bool { return p.ReadOnly }); len(others) == 0 {
+			return nil
+		}
+		for _, p := range others {
+			if p.heard > 1 {
+				return errors.New("--cold.read-only needs a Redis of its own, and another replica is writing to this one")
+			}
+		}
+		if !wait(ctx, fresh, patience) {
+			return ctx.Err()
+		}
+	}
+}
+
+// callRoll returns once every other replica has obeyed, or is gone. In a Cluster, one
+// may share the roster and still write to a master that has been replaced.
 func (k *Keeper) callRoll(ctx context.Context, kind int) error {
-	var number int64
-	k.roster.tell(func(e *entry) { e.Calls[kind]++; number = e.Calls[kind] })
+	var own entry
+	k.roster.tell(func(e *entry) { e.Calls[kind]++; own = *e })
+	contact := k.Scope.Contact()
 	if err := k.poll(ctx); err != nil {
 		return err
 	}
 	for {
 		others, fresh := k.roster.others()
-		maps.DeleteFunc(others, func(_ string, p peer) bool { return p.Answered[k.id][kind] >= number })
-		if len(others) == 0 {
-			return nil
+		maps.DeleteFunc(others, func(_ string, p peer) bool {
+			return p.Answered[k.id][kind] >= own.Calls[kind] && (kind != checkCall || p.Servers == own.Servers)
+		})
+		if len(others) == 0 || kind == checkCall && (contact == nil || contact != k.Scope.Contact()) {
+			return nil // Another check follows one whose Contact is broken.
 		}
 		select {
 		case <-fresh:

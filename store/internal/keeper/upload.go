@@ -187,6 +187,13 @@ func (k *Keeper) Stored(ctx context.Context, dropped int64) error {
 	return nil
 }
 
+// Hasten has the journal written at once with AckCold, for a change that need not wait for it.
+func (k *Keeper) Hasten() {
+	if k.AckCold {
+		poke(k.upload.waiting)
+	}
+}
+
 // Dropped counts the parts of the journal that have left memory without being stored.
 func (k *Keeper) Dropped() int64 { return k.buffer.Dropped() }
 

@@ -129,6 +129,15 @@ func probing(ctx context.Context, c *Client, fill func(redis.Pipeliner)) error {
 // Probe finds out whether the Contact is broken.
 func (c *Client) Probe(ctx context.Context) error { return probing(ctx, c, func(redis.Pipeliner) {}) }
 
+// Recount breaks the Contact if a Cluster has a master that it does not probe, as after resharding.
+func (n *Namespace) Recount(ctx context.Context) {
+	if k := n.Contact(); k != nil && n.Clustered() {
+		if probed, err := mastersOf(ctx, n.Client, k.keys); err == nil && len(probed) < len(n.keyOfEachMaster(ctx)) {
+			k.broken.Store(true)
+		}
+	}
+}
+
 // Servers returns a name for the Contact's processes and the database in them, on
 // which all replicas agree.
 func (c *Client) Servers(ctx context.Context, k *Contact) (string, error) {
