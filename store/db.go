@@ -145,7 +145,7 @@ func (db *DB) open(ctx context.Context, create bool) error {
 		settings, err = partition.Create(ctx, ns, settings)
 	}
 	if err == nil {
-		cfg.Book, err = db.openBook(ctx, ns, settings, cfg.Cold)
+		cfg.Book, err = db.openBook(ctx, ns, settings, cfg.Cold, create)
 	}
 	if err != nil {
 		return err

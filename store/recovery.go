@@ -163,7 +163,7 @@ func (h *host) keepTenants(ctx context.Context) error {
 }
 
 // openBook begins the record of what the replica writes to a database, and sees of it.
-func (db *DB) openBook(ctx context.Context, ns *redisdb.Namespace, settings policy.Settings, tier *cold.Tier) (*journal.Book, error) {
+func (db *DB) openBook(ctx context.Context, ns *redisdb.Namespace, settings policy.Settings, tier *cold.Tier, created bool) (*journal.Book, error) {
 	is, err := partition.Describe(ctx, ns)
 	if err != nil {
 		return nil, err
@@ -177,7 +177,8 @@ func (db *DB) openBook(ctx context.Context, ns *redisdb.Namespace, settings poli
 	if !db.opts.serving() {
 		return book, nil
 	}
-	if err := db.keeper.Opened(ctx, book); err != nil || db.among != nil {
+	// Thousands of tenants must not each wait for a cold store that is down.
+	if err := db.keeper.Opened(ctx, book); err != nil || db.among != nil && (!created || tier == nil || !tier.Claimed()) {
 		return book, err
 	}
 	return book, db.keeper.Engage(ctx)
@@ -193,7 +194,11 @@ func (h *host) mayChange(ctx context.Context) error {
 
 // change runs a step that is in no journal, and then has a checkpoint record it.
 func (db *DB) change(ctx context.Context, why keeper.Purpose, step func() error) error {
-	if err := db.mayChange(ctx); err != nil {
+	err := db.mayChange(ctx)
+	if err == nil {
+		err = db.keeper.Engage(ctx)
+	}
+	if err != nil {
 		return err
 	}
 	return db.set.Guarded(ctx, func() error {

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -119,7 +120,7 @@ func TestTenantsStayApartInBothTiers(t *testing.T) {
 		as(name).admin("tenant/delete")
 		as(name).hasMetrics("")
 	}
-	require.Empty(t, filesUnder(t, cold))
+	require.Empty(t, slices.DeleteFunc(filesUnder(t, cold), ofNoTenant.MatchString))
 	s.Restart()
 	awaitAnswer(t, s, "/metrics", nil, "\nredband_tenants 0\n")
 	as("team").fill("anew")
@@ -160,8 +161,11 @@ func TestTenantsMoveToAnotherServer(t *testing.T) {
 		c.admin("tenant/delete")
 	}
 	moved.Stop()
-	require.Empty(t, slices.DeleteFunc(filesUnder(t, s3.Dir), func(path string) bool { return strings.HasPrefix(path, "/.") })) // Those are the S3 server's own.
+	require.Empty(t, slices.DeleteFunc(filesUnder(t, s3.Dir), ofNoTenant.MatchString))
 }
+
+// ofNoTenant matches the S3 server's own files, and the objects that say who owns a cold store and what was deleted.
+var ofNoTenant = regexp.MustCompile(`^/\.|^(/new)?/(knock$|owners/|replicas/|checkpoints/(index|copy)/)`)
 
 func TestTenantsNeedTheirColdTierToStart(t *testing.T) {
 	t.Parallel()

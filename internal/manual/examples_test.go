@@ -119,7 +119,7 @@ const prelude = `
 curl() { command curl --silent --show-error --fail-with-body --noproxy '*' "$@"; }
 redband() {
 	if [[ $1 != serve ]]; then "$BINARY" "$@"; return; fi
-	[[ $* == *--web.listen-address* ]] || set -- "$@" --web.listen-address="$REDBAND_URL"
+	[[ $* =~ --web.listen-address=([^ ]*) ]] && REDBAND_URL=${BASH_REMATCH[1]} || set -- "$@" --web.listen-address="$REDBAND_URL"
 	"$BINARY" "$@" &
 	server=$!
 	trap 'kill $server; wait' EXIT
@@ -131,7 +131,8 @@ func runScript(t *testing.T, redband *testenv.Server, example string) {
 	dir, addr := t.TempDir(), strings.TrimPrefix(redband.URL, "http://")
 	if strings.Contains(example, "redband serve") {
 		addr, example = testenv.Addr(t), strings.ReplaceAll(example, " &\n", "\n")
-	} else {
+	}
+	if strings.Contains(example, "--data.dir=data ") || !strings.Contains(example, "redband serve") {
 		require.NoError(t, os.Symlink(redband.Dir, filepath.Join(dir, "data")))
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)

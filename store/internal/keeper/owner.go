@@ -126,6 +126,12 @@ func (k *Keeper) own(ctx context.Context, contact *redisdb.Contact, knock bool) 
 		if ours && !knock {
 			return tookOver, k.engage(ctx, epoch, tookOver)
 		}
+		// A copy of the embedded Redis's directory has a cold folder of its own, so who used this one has ended.
+		if k.Exclusive && k.Root.Default() {
+			if err := k.dismissEnded(ctx); err != nil {
+				return false, err
+			}
+		}
 		if answered, err := k.knock(ctx, true); err != nil {
 			return false, err
 		} else if answered > 0 {
