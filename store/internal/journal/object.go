@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/klauspost/compress/s2"
+	"github.com/golang/snappy"
 
 	"github.com/redband-tsdb/redband/store/internal/catalog"
 	"github.com/redband-tsdb/redband/store/internal/wire"
@@ -86,9 +86,9 @@ func (e *Encoder) Encode(parts []Part) ([]byte, error) {
 		}
 	}
 	b := wire.AppendUints(nil, wire.Format)
-	b = wire.AppendBytes(b, s2.Encode(nil, e.appendReaches(nil)))
+	b = wire.AppendBytes(b, snappy.Encode(nil, e.appendReaches(nil)))
 	b = e.appendDefinitions(b, used)
-	return wire.Seal(wire.AppendBytes(b, s2.Encode(nil, body))), nil
+	return wire.Seal(wire.AppendBytes(b, snappy.Encode(nil, body))), nil
 }
 
 func (e *Encoder) place(db Database) int {
@@ -182,10 +182,10 @@ const maxPart = 1 << 30
 
 func unpack(r *wire.Reader) *wire.Reader {
 	packed := r.Bytes()
-	size, err := s2.DecodedLen(packed)
+	size, err := snappy.DecodedLen(packed)
 	var data []byte
-	if err == nil && size <= maxPart {
-		data, err = s2.Decode(nil, packed)
+	if err == nil && size <= min(maxPart, 32*len(packed)) {
+		data, err = snappy.Decode(nil, packed)
 	}
 	inner := wire.NewReader(data)
 	inner.Fail(errors.Join(r.Err(), err))

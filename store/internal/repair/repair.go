@@ -137,7 +137,7 @@ func (w *work) partition(ctx context.Context) error {
 // LostByRedis returns the Finding for data that Redis lost at some time, and that no journal had.
 func LostByRedis(key string, at int64) Finding {
 	return Finding{
-		Problem: &fault.CorruptError{Key: key, Err: errors.New("Redis had lost acknowledged data by " + manifest.FormatTime(at))}, //nolint:staticcheck // Redis is a name.
+		Problem: &fault.CorruptError{Key: key, Err: errors.New("Redis had lost acknowledged data by " + manifest.FormatTime(at))},
 		Remedy:  Accept, Lost: []Loss{{What: "writes that came before then; the log of the replica that found out says where"}},
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/go-kit/log"
-	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
 	"github.com/redband-tsdb/redband/internal/testenv"
@@ -70,14 +69,13 @@ func Dump(t *testing.T, server *testenv.RedisServer) (rewind func()) {
 		values[key] = client.Dump(ctx, key).Val()
 	}
 	return func() {
-		_, err := client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
-			pipe.FlushAll(ctx)
-			pipe.ScriptFlush(ctx)
-			for key, value := range values {
-				pipe.Restore(ctx, key, 0, value)
-			}
-			return nil
-		})
+		pipe := client.TxPipeline()
+		pipe.FlushAll(ctx)
+		pipe.ScriptFlush(ctx)
+		for key, value := range values {
+			pipe.Restore(ctx, key, 0, value)
+		}
+		_, err := pipe.Exec(ctx)
 		require.NoError(t, err)
 	}
 }
