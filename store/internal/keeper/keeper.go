@@ -202,7 +202,11 @@ func (k *Keeper) Trust() (uint64, error) {
 	poke(k.wake)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return 0, fault.Unavailable("Redis may lack acknowledged data: %v", cmp.Or(k.reason, errors.New("it has restarted or failed over, and is being checked")))
+	err := fault.Unavailable("Redis may lack acknowledged data: %v", cmp.Or(k.reason, errors.New("it has restarted or failed over, and is being checked")))
+	if k.owner.refusal.Load() == nil {
+		err = redisdb.Passing(err)
+	}
+	return 0, err
 }
 
 // Await is Trust that waits a while for it to succeed.

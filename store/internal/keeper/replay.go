@@ -24,7 +24,7 @@ const (
 	entrySamples = 16384
 )
 
-var errFailover = fault.Unavailable("Redis has changed again while its data was being put back")
+var errFailover = redisdb.Passing(fault.Unavailable("Redis has changed again while its data was being put back"))
 
 // target is a database that is being put back.
 type target struct {

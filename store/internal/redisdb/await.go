@@ -27,6 +27,9 @@ type passingError struct{ error }
 
 func (e passingError) Unwrap() error { return e.error }
 
+// Passing marks a failure that Await waits out.
+func Passing(err error) error { return passingError{err} }
+
 // markPassing marks err if its cause is a passing state or, once Redis has been
 // reached and so the address is right, the network.
 func markPassing(err, cause error, reached bool) error {

@@ -126,7 +126,7 @@ func (c Claims) Hold(ctx context.Context, name string, fn func(context.Context) 
 		for fault.Pause(held, leaseTTL/4) == nil {
 			bounded, cancel := context.WithTimeout(ctx, leaseTTL/2)
 			if ok, _ := c.Acquire(bounded, name, owner, leaseTTL); !ok {
-				end(fault.Unavailable("the lease %q in %s could not be renewed", name, c.hash.key))
+				end(Passing(fault.Unavailable("the lease %q in %s could not be renewed", name, c.hash.key)))
 			}
 			cancel()
 		}
