@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"os"
 	"path"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,8 +26,12 @@ import (
 	"github.com/redband-tsdb/redband/store"
 )
 
-// errWrong marks an answer that came, and was not the truth.
-var errWrong = errors.New("wrong answer")
+var (
+	// errWrong marks an answer that came, and was not the truth.
+	errWrong = errors.New("wrong answer")
+	// errWarned marks one that says that it may not be.
+	errWarned = errors.New("the answer warns of lost data")
+)
 
 // bucket is what is compared of the samples in one interval. A raw sample is a bucket of its own.
 type bucket struct {
@@ -102,6 +107,9 @@ func readAges(replica *testenv.Server, l ledger, generation int, which ...int) e
 	if err != nil {
 		return err
 	}
+	if slices.ContainsFunc(answer.Warnings, func(w string) bool { return strings.Contains(w, "may be missing") }) {
+		return errWarned
+	}
 	found := map[string]buckets{}
 	for _, s := range answer.Series {
 		found[s.Labels.String()] = bucketsOf(s, rollup.Raw)
@@ -121,6 +129,18 @@ func readAllBack(replica *testenv.Server, ledgers []ledger) error {
 		}
 	}
 	return nil
+}
+
+// requireAllRaw checks every age through each replica. It takes bands that keep all raw data.
+func requireAllRaw(t *testing.T, ledgers []ledger, replicas ...*testenv.Server) {
+	t.Helper()
+	for _, replica := range replicas {
+		for _, l := range ledgers {
+			for generation := range max(1, l.generations()) {
+				whenAvailable(t, func() error { return readAges(replica, l, generation, hot, recent, old, ancient) })
+			}
+		}
+	}
 }
 
 func noneLeft(found map[string]buckets) error {
@@ -253,7 +273,12 @@ func (d database) objects() (map[string]int64, error) {
 	})
 }
 
-// tidy checks that the cold store holds its marker, a manifest of each partition, and the blocks in use.
+// ofTheStore matches the objects that belong to no one database, but for the journal. A crash leaves the
+// probe to the next start.
+var ofTheStore = regexp.MustCompile(`^(checkpoints/|owners/|replicas/|knock$|probe\.ballot-0$)`)
+
+// tidy checks that a compacted database has no journal, and only its marker, a manifest of each partition,
+// and the blocks in use.
 func (d database) tidy(db *store.DB, ctx context.Context) error {
 	stats, err := db.Stats(ctx)
 	if err != nil {
@@ -264,7 +289,7 @@ func (d database) tidy(db *store.DB, ctx context.Context) error {
 	for name, size := range objects {
 		if dir := path.Dir(name); path.Base(dir) == "manifests" && !manifests[dir] {
 			manifests[dir] = true
-		} else if name != "redband.json" && name != "probe.ballot-0" { // A crash leaves the probe to the next start.
+		} else if name != "redband.json" && !ofTheStore.MatchString(name) {
 			left.Objects, left.Bytes = left.Objects-1, left.Bytes-size
 		}
 	}

@@ -136,11 +136,6 @@ func (c *cluster) movePartition(random *rand.Rand) {
 // failOver kills or freezes a master, and waits until the cluster has promoted its replica. After meanwhile,
 // it brings the old master back, as a replica.
 func (c *cluster) failOver(i int, freeze bool, meanwhile func()) {
-	setNodeTimeout := func(ms string) {
-		for _, n := range slices.Delete(slices.Clone(c.nodes), i, i+1) {
-			n.do(c.t, "config", "set", "cluster-node-timeout", ms)
-		}
-	}
 	revive := c.nodes[i].Restart
 	if freeze {
 		c.nodes[i].Signal(syscall.SIGSTOP)
@@ -148,13 +143,22 @@ func (c *cluster) failOver(i int, freeze bool, meanwhile func()) {
 	} else {
 		c.nodes[i].Kill()
 	}
+	c.elect(i)
+	meanwhile()
+	revive()
+	c.settle()
+}
+
+func (c *cluster) elect(i int) {
+	setNodeTimeout := func(ms string) {
+		for _, n := range slices.Delete(slices.Clone(c.nodes), i, i+1) {
+			n.do(c.t, "config", "set", "cluster-node-timeout", ms)
+		}
+	}
 	setNodeTimeout("2000")
 	testenv.Eventually(c.t, func() error { return c.nodes[masters+i].reports(c.t, "role:master") })
 	setNodeTimeout(calmTimeout)
-	meanwhile()
-	revive()
 	c.nodes[i], c.nodes[masters+i] = c.nodes[masters+i], c.nodes[i]
-	c.settle()
 }
 
 func TestClusterReshardAndFailover(t *testing.T) {

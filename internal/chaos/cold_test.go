@@ -41,13 +41,20 @@ func onBothBackEnds(t *testing.T, test func(t *testing.T, redis *testenv.RedisSe
 
 func requireMetric(t *testing.T, server *testenv.Server, pattern string) {
 	t.Helper()
-	testenv.Eventually(t, func() error {
-		page, err := server.Get("/metrics", nil)
-		if err == nil && !regexp.MustCompile(`(?m)^`+pattern+`$`).Match(page) {
-			err = errors.New("no metric matches " + pattern)
+	awaitAnswer(t, server, "/metrics", nil, `(?m)^`+pattern+`$`)
+}
+
+// awaitAnswer returns the first answer that matches a pattern.
+func awaitAnswer(t *testing.T, server *testenv.Server, route string, params url.Values, pattern string) string {
+	t.Helper()
+	var page []byte
+	testenv.Eventually(t, func() (err error) {
+		if page, err = server.Get(route, params); err == nil && !regexp.MustCompile(pattern).Match(page) {
+			err = errors.New("nothing in " + route + " matches " + pattern)
 		}
 		return err
 	})
+	return string(page)
 }
 
 func TestRecentDataOutlivesTheColdStore(t *testing.T) {
@@ -88,7 +95,7 @@ func TestDamagedObjectIsNamedAndNeverServed(t *testing.T) {
 		server.Stop()
 		objects, err := db.objects()
 		require.NoError(t, err)
-		blocks := slices.DeleteFunc(slices.Sorted(maps.Keys(objects)), func(name string) bool { return strings.Count(name, "/") != 1 })
+		blocks := slices.DeleteFunc(slices.Sorted(maps.Keys(objects)), func(name string) bool { return strings.Count(name, "/") != 1 || ofTheStore.MatchString(name) })
 		require.Greater(t, len(blocks), 5)
 
 		// damage returns what undoes it. Empty content removes the object.

@@ -57,6 +57,13 @@ func (d database) run(t *testing.T, args ...string) (output string, status int) 
 	return testenv.RunRedband(t, append(args, d.flags()...)...)
 }
 
+// succeed is run for a subcommand that must not fail.
+func (d database) succeed(t *testing.T, args ...string) {
+	t.Helper()
+	output, status := d.run(t, args...)
+	require.Zero(t, status, output)
+}
+
 // refusal returns the output of a server that must not start.
 func (d database) refusal(t *testing.T) string {
 	t.Helper()

@@ -92,5 +92,5 @@ func TestMasterThatEvictsAfterAClusterFailover(t *testing.T) {
 	require.NotContains(t, server.Logs(), evicting)
 	i := slices.IndexFunc(c.nodes, func(n node) bool { return len(n.Client.Keys(t.Context(), "redband:*:head").Val()) > 0 })
 	c.nodes[i].awaitCopy(t)
-	c.failOver(i, false, func() { requireRefusedUntilFixed(t, server, c.nodes[masters+i], old) })
+	c.failOver(i, false, func() { requireRefusedUntilFixed(t, server, c.nodes[i], old) })
 }

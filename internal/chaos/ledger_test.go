@@ -32,6 +32,8 @@ var ages = []struct {
 const (
 	hot = iota
 	recent
+	old
+	ancient
 )
 
 var (

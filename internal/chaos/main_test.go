@@ -13,6 +13,7 @@ import (
 
 var (
 	rounds = flag.Int("chaos.rounds", 1, "how many times to repeat each test's faults")
+	faults = flag.Int("chaos.faults", 6, "how many faults TestRandomFaults causes")
 	seed   = flag.Uint64("chaos.seed", 1, "seed of the random choices")
 )
 
@@ -29,6 +30,11 @@ func TestMain(m *testing.M) {
 func begin(t *testing.T) *rand.Rand {
 	t.Parallel()
 	t.Logf("seed %d, %d rounds", *seed, *rounds)
+	return randomOf(t)
+}
+
+// randomOf returns numbers that depend on the seed and the test's name alone.
+func randomOf(t *testing.T) *rand.Rand {
 	name := fnv.New64()
 	name.Write([]byte(t.Name()))
 	return rand.New(rand.NewPCG(*seed, name.Sum64()))

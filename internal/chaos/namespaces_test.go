@@ -51,11 +51,14 @@ func TestDeletedTenantLeavesNothingBehind(t *testing.T) {
 		require.NoError(t, tenant.Close())
 
 		for _, n := range c.nodes {
-			require.Empty(t, n.Client.Keys(t.Context(), "*").Val())
+			require.Subset(t, []string{"redband::roster"}, n.Client.Keys(t.Context(), "*").Val())
 		}
 		objects, err := db.objects()
 		require.NoError(t, err)
-		require.Empty(t, objects)
+		for name := range objects {
+			require.Regexp(t, ofTheStore, name)
+			require.NotContains(t, name, "packs/")
+		}
 	}
 	for _, n := range c.nodes {
 		n.requireNothingDenied(t)

@@ -164,9 +164,8 @@ func TestRedisGoesBackInTime(t *testing.T) {
 		}
 		stale.Signal(syscall.SIGCONT)
 
-		// All replicas must agree that the lost batches are gone.
-		ledgers = append(ledgers, ledger{writer: lost[0].writer})
-		whenAvailable(t, func() error { return readBack(stale, ledgers[len(ledgers)-1], 0) })
+		// It has the lost batches in its memory, and puts them back under new numbers.
+		ledgers = append(ledgers, lost...)
 		whenAvailable(t, func() error { return readAllBack(stale, ledgers) })
 	}
 	audit(t, shared, append(ledgers, fill(stale, 5)...), stale, other)

@@ -1,6 +1,7 @@
 package chaos
 
 import (
+	"cmp"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -28,6 +29,7 @@ const password = "p@ss/w0rd#of-the-test"
 type access struct {
 	certFile, keyFile, passwordFile string
 	host                            string // If set, the certificate names it and no IP address.
+	keys                            string // If set, it takes the place of the ACL rule's pattern.
 }
 
 func newAccess(t *testing.T) access { return newAccessFor(t, "") }
@@ -89,7 +91,7 @@ func (a access) start(t *testing.T, args ...string) node {
 	require.NoError(t, err)
 	rule := regexp.MustCompile(`(?m)^user redband on >PASSWORD .*$`).Find(manual)
 	require.NotNil(t, rule, "the manual has no ACL rule")
-	acl := tempFile(t, []byte(strings.Replace(string(rule), "PASSWORD", password, 1)+"\n"))
+	acl := tempFile(t, []byte(strings.NewReplacer("PASSWORD", password, "~redband:*", cmp.Or(a.keys, "~redband:*")).Replace(string(rule))+"\n"))
 
 	port := strconv.Itoa(testenv.Port(t))
 	common := append(a.tlsArgs(port), "--aclfile", acl, "--appendonly", "yes", "--appendfsync", "no", "--repl-diskless-sync-delay", "0")

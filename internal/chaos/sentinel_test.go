@@ -51,6 +51,8 @@ sentinel failover-timeout metrics 5000
 		append([]string{config, "--sentinel"}, a.tlsArgs(tlsPort)...)...)
 	client := redis.NewSentinelClient(&redis.Options{Addr: addr, Password: "of-the-sentinel", ReadTimeout: testenv.Patience})
 	t.Cleanup(func() { _ = client.Close() })
+	// It would take ten seconds to learn of each change.
+	require.NoError(t, client.Process(t.Context(), redis.NewCmd(t.Context(), "sentinel", "debug", "info-period", 300, "tilt-period", 1000)))
 	return sentinel{client, process, tlsPort}
 }
 

@@ -35,7 +35,9 @@ func (s *Server) call(method, path string, header http.Header, content []byte) (
 	if err != nil {
 		return nil, err
 	}
-	maps.Copy(request.Header, header)
+	if maps.Copy(request.Header, header); s.tenant != "" {
+		request.Header.Set("X-Scope-OrgID", s.tenant)
+	}
 	response, err := client.Do(request)
 	if err != nil {
 		return nil, err

@@ -20,6 +20,14 @@ type Server struct {
 	URL        string // http://127.0.0.1:port, and a redband's --web.route-prefix
 	Dir        string // its data directory; empty for a redband on an outside Redis
 	ConfigFile string // of a Prometheus
+	tenant     string
+}
+
+// As returns the same server for requests in the name of a tenant.
+func (s *Server) As(tenant string) *Server {
+	same := *s
+	same.tenant = tenant
+	return &same
 }
 
 // Redband starts `redband serve` with the admin API, on an embedded Redis unless flags has --redis.url.
@@ -73,9 +81,13 @@ func RedbandEnv(t testing.TB) []string {
 	return []string{"PATH=" + dir + string(filepath.ListSeparator) + os.Getenv("PATH")}
 }
 
-// RedbandBinary returns the path of redband, built from the checkout as it is now.
+// RedbandBinary returns the path of redband, built from the checkout as it is now. TEST_REDBAND names
+// another, such as a copy that a long run keeps while the checkout changes.
 func RedbandBinary(t testing.TB) string {
 	t.Helper()
+	if path := os.Getenv("TEST_REDBAND"); path != "" {
+		return path
+	}
 	require.NoError(t, errRoot)
 	path, err := buildRedband()
 	require.NoError(t, err)
