@@ -83,7 +83,7 @@ func BackupTo(ctx context.Context, opts Options, url string) ([]string, error) {
 	}
 	// Its replicas serve either tenants, or one database.
 	tenants, one := h.newKeeper(h.redis.Namespace(""), nil), h.newKeeper(namespaces[0], nil)
-	if err = tenants.Inspect(ctx); err == nil || !all { // An ACL may confine it to its namespace.
+	if err = tenants.Inspect(ctx); err == nil || !all || redisdb.Denied(err) { // An ACL may confine it to its namespace.
 		err = h.copyOut(ctx, one, func(steady func() error) error {
 			return remote.Backup(ctx, namespaces, all, checkpoint.Loss{Lost: max(tenants.Lost(), one.Lost())}, steady)
 		})

@@ -61,11 +61,10 @@ func (k *Keeper) mend(ctx context.Context, req request) (outcome, error) {
 		err = k.Scope.Roster().Claims().Hold(ctx, workLease, func(ctx context.Context) (err error) {
 			req.hasty = s.blind != nil && req.hasty
 			// Own writes that are stored between these two are then in both, and not in neither.
-			k.cut()
-			cuts := k.buffer.Closed()
+			own := k.ownWrites()
 			if s, err = k.survey(ctx, req); err == nil {
 				out.contact, out.blind = s.contact, s.blind
-				out.mended, out.damage, err = k.restore(ctx, s, cuts)
+				out.mended, out.damage, err = k.restore(ctx, s, own)
 			}
 			return err
 		})

@@ -25,6 +25,7 @@ import (
 type restoration struct {
 	*Keeper
 	*survey
+	mine    ownWrites
 	reader  *checkpoint.Reader
 	targets map[string]*target // By key.
 
@@ -41,8 +42,27 @@ func key(db journal.Database) string {
 	return db.ID
 }
 
-func (k *Keeper) restore(ctx context.Context, s *survey, cuts []*journal.Cut) (mended []string, damage, err error) {
-	r := &restoration{Keeper: k, survey: s, targets: map[string]*target{}}
+// ownWrites is what this replica has in memory, and its marks before that was gathered.
+// Loading a checkpoint may take later writes out of Redis. They are not lost, but for the next mend.
+type ownWrites struct {
+	cuts  []*journal.Cut
+	marks map[*journal.Tally]int64
+}
+
+func (k *Keeper) ownWrites() ownWrites {
+	own := ownWrites{marks: map[*journal.Tally]int64{}}
+	for _, book := range k.buffer.Books() {
+		for i := range book.Partitions() {
+			own.marks[book.Tally(i)] = book.Tally(i).Own()
+		}
+	}
+	k.cut()
+	own.cuts = k.buffer.Closed()
+	return own
+}
+
+func (k *Keeper) restore(ctx context.Context, s *survey, own ownWrites) (mended []string, damage, err error) {
+	r := &restoration{Keeper: k, survey: s, mine: own, targets: map[string]*target{}}
 	if k.Root != nil {
 		r.reader = checkpoint.NewReader(k.Root, s.index)
 	}
@@ -60,8 +80,8 @@ func (k *Keeper) restore(ctx context.Context, s *survey, cuts []*journal.Cut) (m
 			err = r.replayStore(ctx)
 		}
 	}
-	for i := 0; err == nil && i < len(cuts); i++ {
-		err = r.replay(ctx, k.id, cuts[i].Parts())
+	for i := 0; err == nil && i < len(own.cuts); i++ {
+		err = r.replay(ctx, k.id, own.cuts[i].Parts())
 	}
 	if err == nil {
 		err = each(ctx, targets, r.finish)
@@ -174,7 +194,9 @@ func (r *restoration) finish(ctx context.Context, t *target) error {
 		if wanted == nil {
 			wanted = map[string]int64{}
 		}
-		wanted[r.id] = max(wanted[r.id], t.own[number])
+		if t.book != nil && number < t.book.Partitions() {
+			wanted[r.id] = max(wanted[r.id], r.mine.marks[t.book.Tally(number)])
+		}
 		for writer, mark := range wanted {
 			if q := t.queue(number, writer); q.mark < mark {
 				if err := r.gap(ctx, q); err != nil {

@@ -58,6 +58,9 @@ func (c *Client) Clustered() bool { return c.clustered }
 // OutOfMemory reports whether err says that Redis is at its maxmemory.
 func OutOfMemory(err error) bool { return err != nil && strings.Contains(err.Error(), "OOM") }
 
+// Denied reports whether err says that an ACL forbids a command or a key.
+func Denied(err error) bool { return err != nil && strings.Contains(err.Error(), "NOPERM") }
+
 // pipeline sends the commands that fill queues, in one round trip.
 func pipeline(ctx context.Context, c *Client, fill func(redis.Pipeliner)) error {
 	return pipelineOn(ctx, c, goRedis(c), fill)
