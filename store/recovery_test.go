@@ -22,6 +22,7 @@ import (
 	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/keeper"
+	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/testdb"
 )
 
@@ -161,6 +162,40 @@ func TestWithoutAColdTierALossIsLoudUntilItIsAccepted(t *testing.T) {
 	f.write(metric("new"), at(epoch, 1))
 	require.Len(t, f.repair(""), 1)
 	testenv.Eventually(t, func() error { return errorIf(len(f.warnings()) > 0, "it still warns") })
+}
+
+func TestWriteThatWasNeverAcknowledgedIsNoLoss(t *testing.T) {
+	t.Parallel()
+	p := folderPlace(t)
+	f, data := newFixture(t, coldBands, p.use), hosts(2, 2, epoch-hour, epoch, minute)
+	f.writeBatch(data.all())
+	careful, behind := f.replica(ackCold), testdb.Dump(t, f.server)
+	up := p.down()
+	_, err := careful.Write(f.ctx, hosts(2, 2, epoch, epoch+minute, minute).all())
+	require.ErrorIs(t, err, ErrUnavailable)
+	require.Len(t, f.readOne(rollup.Raw, data[0].labels).Samples, 61)
+	careful.keeper.Abandon()
+	behind()
+	up()
+	testenv.Eventually(t, func() error {
+		_, err := f.Select(f.ctx, 0, epoch)
+		return err
+	})
+	f.requireAll(data)
+}
+
+func TestSecondCreatorOfADatabaseChangesNothing(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, coldBands)
+	before, err := partition.Describe(f.ctx, f.set.Namespace())
+	require.NoError(t, err)
+	settings, err := f.set.FollowSettings(f.ctx)
+	require.NoError(t, err)
+	_, err = partition.Create(f.ctx, f.set.Namespace(), settings)
+	require.NoError(t, err)
+	after, err := partition.Describe(f.ctx, f.set.Namespace())
+	require.NoError(t, err)
+	require.Equal(t, before, after)
 }
 
 func errorIf(condition bool, text string) error {

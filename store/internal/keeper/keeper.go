@@ -40,6 +40,8 @@ const (
 	retryPause = 2 * time.Second
 	// followPeriod is how often a read-only replica looks for what is new in the cold store.
 	followPeriod = 30 * time.Second
+	// ackColdPrefix begins the name of a replica that acknowledges nothing which the journal lacks. No token has it.
+	ackColdPrefix = "C"
 )
 
 // Config says what a Keeper looks after.
@@ -108,6 +110,9 @@ type trust struct {
 func New(cfg Config) *Keeper {
 	k := &Keeper{Config: cfg, id: redisdb.NewToken(), wake: make(chan struct{}, 1), checked: make(chan struct{})}
 	k.mending, k.saving = semaphore.NewWeighted(1), semaphore.NewWeighted(1)
+	if cfg.AckCold {
+		k.id = ackColdPrefix + k.id
+	}
 	limit := memoryBytes
 	if cfg.Journal {
 		limit = unwrittenBytes

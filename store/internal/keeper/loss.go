@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/go-kit/log/level"
@@ -122,6 +123,10 @@ func (k *Keeper) settle(ctx context.Context, servers string) error {
 				return nil
 			} else if found.blind != nil {
 				return found.blind
+			}
+			if !slices.ContainsFunc(gone, func(writer string) bool { return !strings.HasPrefix(writer, ackColdPrefix) }) {
+				book.Tally(i).Accept(h.Marks) // Redis has their journals, so they never acknowledged the rest.
+				continue
 			}
 			k.Metrics.Losses.Inc()
 			if err := k.lose(ctx, fmt.Errorf("partition %d of namespace %q lacks writes of a replica that has ended", i, db.Name)); err != nil {

@@ -66,7 +66,8 @@ type roster struct {
 	own     entry
 	changed bool // Since it was last written.
 	peers   map[string]*peer
-	reaped  map[string]bool // Until the cold store has forgotten them too.
+	reaped  map[string]bool  // Until the cold store has forgotten them too.
+	last    map[string]int64 // The last beat of each replica that has left or was reaped.
 	born    string
 	emptied int64 // Counts the times that born was another.
 	servers string
@@ -77,6 +78,7 @@ type roster struct {
 func (r *roster) init() {
 	r.polling, r.peers, r.fresh = semaphore.NewWeighted(1), map[string]*peer{}, make(chan struct{})
 	r.wake, r.called = make(chan struct{}, 1), make(chan struct{}, 1)
+	r.last = map[string]int64{}
 	r.own.Answered, r.changed, r.reaped = map[string][calls]int64{}, true, map[string]bool{}
 }
 
@@ -252,6 +254,7 @@ func (k *Keeper) hear(fields map[string]string, writable bool) (silent []string)
 		var next entry
 		switch {
 		case stored == "" && p.stored != "" && same:
+			r.last[name] = p.Beat
 			delete(r.peers, name)
 		case stored == p.stored:
 			if p.silent += elapsed; p.silent >= patience {
@@ -259,7 +262,9 @@ func (k *Keeper) hear(fields map[string]string, writable bool) (silent []string)
 			}
 		case json.Unmarshal([]byte(stored), &next) == nil && next.Beat > p.Beat:
 			lacking = lacking || p.heard > 0 && next.Losses > p.Losses
-			p.entry, p.silent, p.heard = next, 0, p.heard+1
+			if p.entry, p.silent, p.heard = next, 0, p.heard+1; next.Beat <= r.last[name] {
+				p.silent = patience // An older Redis has brought its entry back.
+			}
 		}
 		if p.stored = stored; p.Calls != r.own.Answered[name] {
 			poke(r.called)
@@ -278,6 +283,9 @@ func (k *Keeper) hear(fields map[string]string, writable bool) (silent []string)
 // reap forgets a replica. Only Redis has its last writes, until a checkpoint has them too.
 func (k *Keeper) reap(ctx context.Context, name string) {
 	k.roster.locked(func() {
+		if p := k.roster.peers[name]; p != nil {
+			k.roster.last[name] = p.Beat
+		}
 		delete(k.roster.peers, name)
 		if k.Root != nil && !k.ReadOnly {
 			k.roster.reaped[name] = true

@@ -104,8 +104,11 @@ func Create(ctx context.Context, ns *redisdb.Namespace, settings policy.Settings
 	if err == nil {
 		_, err = ns.Meta().Swap(ctx, fieldFormat, "", strconv.Itoa(wire.Format))
 	}
+	if err == nil { // Along with the settings, a replica that has the same would replace them.
+		_, err = ns.Meta().Swap(ctx, fieldBorn, "", redisdb.NewToken(), fieldChanged, nextChanged(0))
+	}
 	if err == nil {
-		_, err = ns.Meta().Swap(ctx, fieldSettings, "", settings.Encode(), fieldBorn, redisdb.NewToken(), fieldChanged, nextChanged(0))
+		_, err = ns.Meta().Swap(ctx, fieldSettings, "", settings.Encode())
 	}
 	if err != nil {
 		return settings, err
