@@ -6,6 +6,7 @@ GET := internal/tools/get
 FAKETIME := $(if $(filter Linux,$(shell uname)),faketime)
 TEST_PROGRAMS := redis-server redis-cli prometheus prometheus2 promtool alertmanager versitygw chromium $(FAKETIME)
 LINT_PROGRAMS := golangci-lint
+NEW_SEED := $(shell date +%s)
 
 export PATH := $(CURDIR)/.tools/bin:$(PATH)
 
@@ -25,7 +26,7 @@ bin/redis-server:
 # -count=1, because Go's test cache does not see a change in the redband that a test builds and starts.
 test: bin/redis-server ## Get the programs that the tests need, and run them all
 	@$(GET) $(TEST_PROGRAMS)
-	go test -count=1 $(TESTFLAGS) ./...
+	CHAOS_SEED=$(or $(SEED),$(NEW_SEED)) go test -count=1 $(TESTFLAGS) ./...
 
 lint: page-check ## Check the Go code, tests included, and the types of the page's script
 	@$(GET) $(LINT_PROGRAMS)
@@ -38,9 +39,9 @@ lint: page-check ## Check the Go code, tests included, and the types of the page
 compat: bin/redis-server ## Check that no exported name, flag, route or metric of the last release is gone
 	go test -count=1 -vet=off ./internal/compat
 
-chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, ROUNDS=n sets its length
+chaos: bin/redis-server ## Run the fault tests for long; SEED=n repeats a run's choices, FAULTS=n and ROUNDS=n set its length
 	@$(GET) redis-cli versitygw $(FAKETIME)
-	go test -count=1 -v -timeout=0 ./internal/chaos -chaos.rounds=$(or $(ROUNDS),40) -chaos.seed=$(or $(SEED),$$(date +%s))
+	go test -count=1 -v -timeout=0 ./internal/chaos -chaos.rounds=$(or $(ROUNDS),40) -chaos.faults=$(or $(FAULTS),1000) -chaos.seed=$(or $(SEED),$(NEW_SEED))
 
 tools: ## Get the programs that test and lint need, all at once
 	@$(GET) $(TEST_PROGRAMS) $(LINT_PROGRAMS)

@@ -69,10 +69,14 @@ func (l ledger) compare(found map[string]buckets, generation, age int, interval 
 		name := l.series(generation, age, n, 0, 0).Labels.String()
 		got, count := found[name], 0
 		delete(found, name)
+		least, most := samplesAfter(l.acknowledged, generation), samplesAfter(l.sent, generation)
+		if l.growing {
+			later := bucketsOf(l.series(generation, age, n, least, most), interval)
+			maps.DeleteFunc(got, func(start int64, b bucket) bool { return later[start] == b })
+		}
 		for _, b := range got {
 			count += int(b.count)
 		}
-		least, most := samplesAfter(l.acknowledged, generation), samplesAfter(l.sent, generation)
 		if count < least || count > most {
 			return fmt.Errorf("%w: %s has %d samples in band %s, but %d were acknowledged and %d sent",
 				errWrong, name, count, rollup.BandName(interval), least, most)

@@ -47,6 +47,8 @@ type ledger struct {
 	writer int64
 	// The batches before acknowledged must be stored, and those from sent on cannot be.
 	acknowledged, sent int
+	// growing is set while the writer goes on. A read may then have any of the batches that came during it.
+	growing bool
 }
 
 func newLedger() ledger { return ledger{writer: writers.Add(1)} }
@@ -94,7 +96,7 @@ func mayBeLost(ledgers []ledger) []ledger {
 // mayGrow returns ledgers for a check beside writers that carry on, to the end of their generation.
 func mayGrow(ledgers []ledger) []ledger {
 	for i, l := range ledgers {
-		ledgers[i].sent = l.generations() * batchesPerGeneration
+		ledgers[i].sent, ledgers[i].growing = l.generations()*batchesPerGeneration, true
 	}
 	return ledgers
 }

@@ -44,7 +44,7 @@ func startLoad(t *testing.T, random *rand.Rand, replicas ...*testenv.Server) *lo
 // startReadLoad has a reader beside the writers, who goes on while those are stuck. Nobody asks for a
 // compaction, so recent writes are in no checkpoint.
 func startReadLoad(t *testing.T, random *rand.Rand, replicas ...*testenv.Server) *load {
-	l := startWriters(t, random, 300*time.Millisecond, replicas)
+	l := startWriters(t, random, 500*time.Millisecond, replicas)
 	l.start(l.read)
 	return l
 }
@@ -99,7 +99,7 @@ func (l *load) compact(ctx context.Context, random *rand.Rand) {
 
 // read asks for the latest acknowledged samples, and for what was deleted.
 func (l *load) read(ctx context.Context, random *rand.Rand) {
-	for ; ctx.Err() == nil; dawdle(random, 200*time.Millisecond) {
+	for ; ctx.Err() == nil; dawdle(random, 400*time.Millisecond) {
 		ledgers := mayGrow(l.snapshot())
 		own := ledgers[random.IntN(len(ledgers))]
 		if own.acknowledged > 0 && !l.failed("read", readBack(l.pick(random), own, (own.acknowledged-1)/batchesPerGeneration)) {

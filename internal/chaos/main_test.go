@@ -1,6 +1,7 @@
 package chaos
 
 import (
+	"cmp"
 	"flag"
 	"hash/fnv"
 	"math/rand/v2"
@@ -14,12 +15,16 @@ import (
 var (
 	rounds = flag.Int("chaos.rounds", 1, "how many times to repeat each test's faults")
 	faults = flag.Int("chaos.faults", 6, "how many faults TestRandomFaults causes")
-	seed   = flag.Uint64("chaos.seed", 1, "seed of the random choices")
+	seed   = flag.Uint64("chaos.seed", 1, "seed of the random choices, by default CHAOS_SEED")
 )
 
 func TestMain(m *testing.M) {
 	// The tests mostly wait, for leases and failovers, so more of them can run at once than there are cores.
-	if err := flag.Set("test.parallel", "5"); err != nil {
+	if err := flag.Set("test.parallel", "10"); err != nil {
+		panic(err)
+	}
+	// The other packages of one `go test` would refuse the flag.
+	if err := flag.Set("chaos.seed", cmp.Or(os.Getenv("CHAOS_SEED"), "1")); err != nil {
 		panic(err)
 	}
 	logging.Disable() // Refused connections are the point here.

@@ -71,8 +71,8 @@ var otherFaults = []struct {
 		victim.Kill()
 		meanwhile()
 		victim.Restart()
-		for i := 0; !s.ackCold && i < len(s.loads); i++ {
-			compact(s.t, s.loads[i].replicas[0]) // It ends with a checkpoint.
+		if !s.ackCold { // Any deletion ends with a checkpoint.
+			whenAvailable(s.t, func() error { return newLedger().delete(s.loads[0].replicas[0]) })
 		}
 	}},
 	{"a replica is paused", true, func(s *storm, victim *testenv.Server, meanwhile func()) {
@@ -128,6 +128,9 @@ func startStorm(t *testing.T, random *rand.Rand, site site) *storm {
 // recover returns once writes are taken, and every replica answers with the latest.
 func (s *storm) recover() {
 	s.t.Helper()
+	if s.t.Failed() {
+		s.t.FailNow()
+	}
 	s.site.settle()
 	for _, l := range s.loads {
 		l.progress(2)
