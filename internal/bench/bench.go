@@ -31,6 +31,7 @@ type Options struct {
 	Dashboard    string   // A file of queries, one a line; empty means the built-in ones.
 	Keep         string   // A directory in which loaded data stays for later runs.
 	Profiles     string   // A directory for redband's CPU profiles of queries.
+	Release      string   // The last release, as a program or a commit.
 	RedbandFlags []string // Added to every start of redband.
 
 	Short, Long                                    string // Recordings.
@@ -96,6 +97,9 @@ var lines = []line{
 	{"dead", (*pass).deadLine},
 	{"s3", (*pass).s3Line},
 	{"tenants", (*pass).tenantsLine},
+	{"journal", (*pass).journalLine},
+	{"puts", (*pass).putsLine},
+	{"recovery", (*pass).recoveryLine},
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
 	{"history", (*pass).historyLine},
@@ -193,7 +197,9 @@ func Run(ctx context.Context, opts Options) error {
 	defer os.RemoveAll(base.dir)
 
 	if opts.Brief && len(opts.Lines) == 0 {
-		opts.Lines = slices.DeleteFunc(Lines(), func(name string) bool { return name == "size" || name == "ingest" })
+		opts.Lines = slices.DeleteFunc(Lines(), func(name string) bool {
+			return slices.Contains([]string{"size", "ingest", "journal", "puts", "recovery"}, name)
+		})
 	}
 	var errs []error
 	if len(opts.Grow) == 0 {
