@@ -89,7 +89,9 @@ func (s *pass) livePuts(layouts []layout) (journal, checkpoints, other []float64
 			s.say("puts: with %s the writes ended %s late", layouts[i].name, late.Round(time.Second))
 		}
 		journal[i] = perDay(all[i].puts.since(began, journalPut))
-		other[i] = float64(len(all[i].puts.since(began, ownershipPut, blockPut))) * day / milliseconds(time.Since(began))
+		// A replica says that it is there in its first seconds, which is no daily cost either.
+		settled := began.Add(realTime / 2)
+		other[i] = float64(len(all[i].puts.since(settled, otherPut, blockPut))) * day / milliseconds(time.Since(settled))
 	})
 	for i, d := range all {
 		// One tenant's compaction ends in a checkpoint of all, and in an object of the journal that is not yet due.
@@ -98,7 +100,7 @@ func (s *pass) livePuts(layouts []layout) (journal, checkpoints, other []float64
 		if len(d.puts.since(began, checkpointPut)) == 0 {
 			check(errors.New("compacting took no checkpoint"))
 		}
-		checkpoints[i] = checkpointsPerDay * float64(len(d.puts.since(began, journalPut, checkpointPut, ownershipPut)))
+		checkpoints[i] = checkpointsPerDay * float64(len(d.puts.since(began, journalPut, checkpointPut, otherPut)))
 		s.say("puts: with %s, compacting and a checkpoint took %s", layouts[i].name, time.Since(began).Round(time.Millisecond))
 		d.close()
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -121,21 +122,23 @@ type putKind int
 const (
 	journalPut putKind = iota
 	checkpointPut
-	ownershipPut
-	blockPut // Or a manifest, or anything else.
+	blockPut // Or a partition's list of blocks.
+	otherPut // Ownership, and what a start writes.
 )
+
+var partitionFolder = regexp.MustCompile(`(^|/)p\d{4}/[^/]`)
 
 // kindOf goes by the folders that an operator sees in the bucket.
 func kindOf(path string) putKind {
-	switch folder, _, _ := strings.Cut(strings.TrimPrefix(path, "/"+s3Bucket+"/bench/"), "/"); folder {
-	case "journal":
+	switch name := strings.TrimPrefix(path, "/"+s3Bucket+"/bench/"); {
+	case strings.HasPrefix(name, "journal/"):
 		return journalPut
-	case "checkpoints":
+	case strings.HasPrefix(name, "checkpoints/"):
 		return checkpointPut
-	case "owners", "replicas", "knock":
-		return ownershipPut
+	case partitionFolder.MatchString(name):
+		return blockPut
 	}
-	return blockPut
+	return otherPut
 }
 
 func (l *putLog) ServeHTTP(w http.ResponseWriter, r *http.Request) {
