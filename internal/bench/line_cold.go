@@ -7,6 +7,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"path"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -168,6 +169,12 @@ func newS3Proxy(target string) *s3Proxy {
 }
 
 func (p *s3Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	// A replica reads this object every two seconds, whatever it is asked.
+	if r.Method == http.MethodGet && path.Base(r.URL.Path) == "knock" {
+		p.delay()
+		p.next.ServeHTTP(w, r)
+		return
+	}
 	p.mu.Lock()
 	place := p.chain + 1
 	if p.requests++; r.Method == http.MethodPut {
