@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"math/bits"
 )
 
 // Format is the version of the stored format that this code writes.
@@ -105,8 +106,22 @@ func (r *Reader) Uint() uint64 {
 	return v
 }
 
-// Skip passes over n varints.
-func (r *Reader) Skip(n int) {
+// varintEnds has a bit for each of the first 8 bytes that ends a varint.
+func varintEnds(b []byte) uint64 {
+	return (^binary.LittleEndian.Uint64(b) & 0x8080808080808080 >> 7) * 0x0102040810204080 >> 56
+}
+
+// SkipTwo passes over two varints.
+func (r *Reader) SkipTwo() {
+	// Their lengths vary, so a loop over the bytes would mostly be mispredicted.
+	if b := r.b; len(b) >= 16 {
+		ends := varintEnds(b) | varintEnds(b[8:])<<8
+		if ends &= ends - 1; ends != 0 {
+			r.b = b[bits.TrailingZeros64(ends)+1:]
+			return
+		}
+	}
+	n := 2
 	for i, b := range r.b {
 		if n -= int(^b >> 7); n == 0 {
 			r.b = r.b[i+1:]

@@ -74,7 +74,7 @@ func EachID(record []byte, fn func(id uint32)) error {
 	r, id := wire.NewReader(record), uint32(0)
 	for range r.Count() {
 		id += uint32(r.Int())
-		r.Skip(2)
+		r.SkipTwo()
 		fn(id)
 	}
 	for range r.Count() {
