@@ -65,28 +65,35 @@ func (s *pass) livePuts(layouts []layout) (journal, checkpoints, other []float64
 		}
 		all[i].serve(s.Redband, args...)
 
-		f, requests := newFleet(s.long, max(1, s.replicaSeries()/l.tenants)), &load{limit: requestSamples}
+		size := max(1, s.replicaSeries()/l.tenants)
+		f, requests := newFleet(s.long, size), &load{limit: requestSamples}
+		if size <= requestSamples {
+			f.useOneConnection()
+		}
 		for n := range 1 + scrapes {
 			f.scrape(requests, n, start+int64(n)*scrapeInterval, 0)
 			requests.closeRound()
 		}
 		// The first scrape creates the tenants and series, which is no daily cost.
+		var first []sender
 		for n := range l.tenants {
 			header := writeHeader.Clone()
 			if l.tenants > 1 {
 				header.Set("X-Scope-OrgID", fmt.Sprintf("team-%d", n))
 			}
-			all[i].pace(senders(requests.rounds[:1], header), 0, 0)
-			work[i] = append(work[i], senders(requests.rounds[1:], header)...)
+			first, work[i] = append(first, senders(requests.rounds[:1], header)...), append(work[i], senders(requests.rounds[1:], header)...)
+		}
+		for some := range slices.Chunk(first, 32*connections) {
+			all[i].pace(some, 0, 0)
 		}
 	}
 
 	began := time.Now()
 	together(len(all), func(i int) {
 		all[i].pace(work[i], realTime, uint64(i))
-		// A replica that fell behind has had fewer writes in each object than it should.
+		// The figure of a replica that fell behind is not to be trusted, so its row says so.
 		if late := time.Since(began) - scrapes*realTime; late > realTime {
-			s.say("puts: with %s the writes ended %s late", layouts[i].name, late.Round(time.Second))
+			layouts[i].name += fmt.Sprintf(" (the writes fell %s behind)", late.Round(time.Second))
 		}
 		journal[i] = perDay(all[i].puts.since(began, journalPut))
 		// A replica says that it is there in its first seconds, which is no daily cost either.
@@ -105,6 +112,16 @@ func (s *pass) livePuts(layouts []layout) (journal, checkpoints, other []float64
 		d.close()
 	}
 	return journal, checkpoints, other
+}
+
+// useOneConnection is for so few series that Prometheus would open no other.
+func (f *fleet) useOneConnection() {
+	f.scrape(&load{limit: requestSamples}, 0, 0, 0) // This gives the targets their labels.
+	for _, t := range f.targets {
+		for i := range t.labels {
+			t.labels[i].connection = 0
+		}
+	}
 }
 
 // blockPuts returns the PUTs that a day's moves and merges take in one partition of some series.
