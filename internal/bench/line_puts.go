@@ -9,6 +9,7 @@ import (
 )
 
 const (
+	// A database gets so many partitions by default, and a tenant on a single Redis gets one.
 	defaultPartitions = 8
 	// checkpointsPerDay is the most that the clock calls for: one every 54 to 60 minutes.
 	checkpointsPerDay = 27
@@ -27,7 +28,7 @@ func (s *pass) putsLine() {
 	layouts := []layout{{"default flags", 1, defaultPartitions}}
 	for _, n := range []int{s.tenants / 50, s.tenants / 10, s.tenants} {
 		if n > 1 {
-			layouts = append(layouts, layout{fmt.Sprintf("%d tenants", n), n, defaultPartitions})
+			layouts = append(layouts, layout{fmt.Sprintf("%d tenants", n), n, 1})
 		}
 	}
 	many := 1024
@@ -59,8 +60,7 @@ func (s *pass) livePuts(layouts []layout) (journal, checkpoints, other []float64
 		var args []string
 		if l.tenants > 1 {
 			args = append(args, "--tenants.enable")
-		}
-		if l.partitions != defaultPartitions {
+		} else if l.partitions != defaultPartitions {
 			args = append(args, fmt.Sprint("--redis.partitions=", l.partitions))
 		}
 		all[i].serve(s.Redband, args...)
