@@ -56,7 +56,7 @@ func connect(ctx context.Context, opts Options, patient bool) (*host, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &host{opts: opts, patient: patient, metrics: metrics.New(), cache: blob.NewCache(opts.CacheBytes)}
+	h := &host{opts: opts, patient: patient, metrics: metrics.New().ForDatabase(opts.Logger), cache: blob.NewCache(opts.CacheBytes)}
 	h.workers, h.movers = semaphore.NewWeighted(int64(runtime.GOMAXPROCS(0))), semaphore.NewWeighted(int64(runtime.GOMAXPROCS(0)))
 	if h.cold, err = cold.NewClient(opts.Cold, h.metrics, opts.Logger); err != nil {
 		return nil, err

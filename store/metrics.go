@@ -27,6 +27,7 @@ var (
 	coldCache   = describe("cold_cache_bytes", "Bytes of cold pages and indexes that this replica holds.")
 	seriesLimit = describe("store_series_limit", "The max-series limit.")
 	logLimit    = describe("store_log_limit_bytes", "The max-log-bytes limit.")
+	discarded   = describe("store_samples_discarded_total", "Samples, histograms and exemplars that were sent and not stored, by tenant and reason.", "tenant", "reason")
 	clockSkew   = describe("clock_skew_seconds", "How far Redis's clock is ahead of this replica's.")
 	clockJump   = describe("clock_jump_seconds", "How far both clocks have jumped ahead, less what expiry has caught up since.")
 
@@ -106,7 +107,7 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	for _, m := range c.metrics.All() {
 		m.Describe(ch)
 	}
-	for _, desc := range []*prometheus.Desc{redisUp, cacheBytes, coldCache, seriesLimit, logLimit, clockSkew, clockJump} {
+	for _, desc := range []*prometheus.Desc{redisUp, cacheBytes, coldCache, seriesLimit, logLimit, discarded, clockSkew, clockJump} {
 		ch <- desc
 	}
 	for _, g := range keeperGauges {
@@ -141,6 +142,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	all, maxSeries := c.databases(), 0
 	for _, db := range all {
 		maxSeries += db.ingester.MaxSeries()
+		db.collectDiscarded(ch)
 	}
 	set(seriesLimit, float64(maxSeries))
 	set(logLimit, float64(len(all))*float64(c.opts.Limits.MaxLogBytes))
@@ -172,6 +174,19 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	for _, g := range bandGauges {
 		for _, b := range stats.Bands {
 			set(g.desc, g.value(b), b.Name)
+		}
+	}
+}
+
+// collectDiscarded leaves out a tenant's zeros, since there may be thousands of tenants.
+func (db *DB) collectDiscarded(ch chan<- prometheus.Metric) {
+	tenant := ""
+	if db.among != nil {
+		tenant = db.opts.Namespace
+	}
+	for _, d := range db.Discarded() {
+		if d.Samples > 0 || tenant == "" {
+			ch <- prometheus.MustNewConstMetric(discarded, prometheus.CounterValue, float64(d.Samples), tenant, string(d.Reason))
 		}
 	}
 }

@@ -101,6 +101,7 @@ func (n *Namespaces) Open(ctx context.Context, name string, o NamespaceOptions) 
 	}
 	h := *n.host
 	h.opts.Namespace, h.opts.Logger = name, log.With(n.opts.Logger, "namespace", name)
+	h.metrics = n.metrics.ForDatabase(log.With(n.opts.Logger, "tenant", name))
 	if len(o.Policy.Bands) > 0 {
 		h.opts.Policy = o.Policy
 	} else if len(o.Policy.Rules) > 0 {

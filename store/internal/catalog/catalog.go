@@ -41,6 +41,10 @@ func New() *Catalog {
 	return &Catalog{table: make([]uint64, 64), postings: map[string]map[string][]uint32{}}
 }
 
+// NewWithoutPostings returns an empty catalog that finds series only by their bytes, which
+// then need not be canonical, and by id.
+func NewWithoutPostings() *Catalog { return &Catalog{table: make([]uint64, 64)} }
+
 // Len returns the number of series.
 func (c *Catalog) Len() int { return len(c.entries) }
 
@@ -74,6 +78,9 @@ func (c *Catalog) Add(s Series) {
 	}
 	c.insert(labelset.Hash(s.Set)>>32<<32 | uint64(position+1))
 
+	if c.postings == nil {
+		return
+	}
 	for name, value := range labelset.All(c.at(position).Set) {
 		values := c.postings[name]
 		if values == nil {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/exemplar"
@@ -12,59 +11,12 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
-	"github.com/redband-tsdb/redband/store/internal/labelset"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/metrics"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 )
 
-// Why a write refuses something, as its metric says it.
-const (
-	reasonLabels      = "invalid_labels"
-	reasonInvalid     = "invalid_value"
-	reasonFuture      = "too_far_in_future"
-	reasonTooOld      = "too_old"
-	reasonSeriesLimit = "series_limit"
-)
-
-const (
-	maxCauses        = 5
-	maxExemplarBytes = 4096
-)
-
-// RefusedError reports the part of a write that can never be stored. The rest
-// of the write was stored.
-type RefusedError struct {
-	Samples, Histograms, Exemplars int
-	// Causes names the first few series and why each was refused.
-	Causes []string
-	// More counts the refusals that Causes leaves out.
-	More int
-}
-
-func (e *RefusedError) Error() string {
-	text := strings.Join(e.Causes, "; ")
-	if e.More > 0 {
-		text += fmt.Sprintf("; and %d more", e.More)
-	}
-	return text
-}
-
-// refuse records that some data of a series can never be stored.
-func (w *write) refuse(reason string, set []byte, data codec.Chunk, cause error) {
-	w.count(reason, data)
-	if len(w.refused.Causes) == maxCauses {
-		w.refused.More++
-		return
-	}
-	w.refused.Causes = append(w.refused.Causes, fmt.Sprintf("series %s: %v", labelset.Describe(set), cause))
-}
-
-func (w *write) count(reason string, data codec.Chunk) {
-	w.refused.Samples += len(data.Samples)
-	w.refused.Histograms += len(data.Histograms)
-	w.refused.Exemplars += len(data.Exemplars)
-	w.metrics.Refused.WithLabelValues(reason).Add(float64(chunk.Len(data)))
-}
+const maxExemplarBytes = 4096
 
 // filter replaces a series' data by the items that keep accepts. Keep gets each
 // item as a chunk of its own.
@@ -130,21 +82,22 @@ func (w *write) admitEach(t partition.Ref, a admission) {
 	told := false
 	w.filter(t.Index, func(item codec.Chunk) bool {
 		reason := a.judge(item)
-		switch {
-		case reason == "":
+		if reason == "" {
 			return true
-		case told:
-			w.count(reason, item)
-		default:
-			w.refuse(reason, t.Set, item, w.explain(reason, a, item))
-			told = true
 		}
+		cause := lazyError(func() string { return w.explain(reason, a, item).Error() })
+		if told {
+			w.count(reason, t.Set, item, cause)
+		} else {
+			w.refuse(reason, t.Set, item, cause)
+		}
+		told = true
 		return false
 	})
 }
 
 // judge returns why an item is refused, or "".
-func (a admission) judge(item codec.Chunk) string {
+func (a admission) judge(item codec.Chunk) metrics.Reason {
 	switch t, _ := chunk.Bounds(item); {
 	case t > a.newest:
 		return reasonFuture
@@ -156,7 +109,7 @@ func (a admission) judge(item codec.Chunk) string {
 	return ""
 }
 
-func (w *write) explain(reason string, a admission, item codec.Chunk) error {
+func (w *write) explain(reason metrics.Reason, a admission, item codec.Chunk) error {
 	t, _ := chunk.Bounds(item)
 	switch reason {
 	case reasonFuture:

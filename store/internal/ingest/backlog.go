@@ -43,7 +43,7 @@ func (w *write) awaitMoves(ctx context.Context) error {
 func (w *write) define(ctx context.Context) error {
 	tier := w.set.Cold()
 	for deadline := time.Now().Add(w.timeout); ; {
-		if err := w.set.Define(ctx, w.shares, w.MaxSeries()); err != nil || tier == nil {
+		if err := w.defineWithinLimits(ctx); err != nil || tier == nil {
 			return err
 		}
 		old := w.set.Now().Add(-tier.After()).UnixMilli()

@@ -12,10 +12,15 @@ import (
 // Batch collects one write. The zero Batch is empty. Series, samples and
 // timestamps may repeat and come in any order.
 type Batch struct {
+	// Received marks what a sender wrote, as opposed to the results of rules. Only that is relabelled.
+	Received bool
+
 	series   []batchSeries
 	data     codec.Chunk // Of all series, one after the other.
 	metadata []Metadata
 	sets     []byte // Backs the sets that SeriesLabels made.
+	refused  RefusedError
+	discards discards
 }
 
 // batchSeries holds where a series' data starts. It ends where the next one's starts.
@@ -31,6 +36,7 @@ func (b *Batch) Reset() {
 	clear(b.data.Exemplars)
 	clear(b.metadata)
 	b.data.Reset()
+	b.Received, b.refused, b.discards = false, RefusedError{}, nil
 	b.series, b.metadata, b.sets = b.series[:0], b.metadata[:0], b.sets[:0]
 }
 

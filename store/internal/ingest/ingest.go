@@ -1,4 +1,4 @@
-// Package ingest admits a write (limits, HA pairs), gives its series their ids,
+// Package ingest admits a write (relabelling, limits, HA pairs), gives its series their ids,
 // and appends it to the log. It knows no segments and no bands but their retention.
 package ingest
 
@@ -40,8 +40,8 @@ type HA struct {
 	FailoverTimeout time.Duration
 }
 
-// Written counts what a write accepted. That includes repeats, and what HA
-// deduplication left out.
+// Written counts what a write accepted. That includes repeats, and what
+// relabelling and HA deduplication left out.
 type Written struct {
 	Samples, Histograms, Exemplars int
 }
@@ -57,6 +57,8 @@ type Ingester struct {
 	logger  log.Logger
 
 	maxSeries atomic.Int64 // Takes the place of that in limits.
+	relabeler atomic.Pointer[relabeler]
+	limiter   atomic.Pointer[limiter]
 	metadata  metadataCache
 	// terms maps a cluster to its stored terms. Terms only grow, so an old copy is never wrong.
 	terms sync.Map
@@ -65,8 +67,8 @@ type Ingester struct {
 // New returns an Ingester whose writes wait up to timeout for room. It calls hurry
 // with the partitions whose logs should be flushed now.
 func New(set *partition.Set, limits Limits, ha HA, timeout time.Duration, hurry func(...*partition.Partition), m *metrics.Metrics, logger log.Logger) *Ingester {
-	for _, reason := range []string{reasonLabels, reasonInvalid, reasonFuture, reasonTooOld, reasonSeriesLimit} {
-		m.Refused.WithLabelValues(reason)
+	for _, reason := range []metrics.Reason{reasonLabels, reasonInvalid, reasonFuture, reasonTooOld, reasonSeriesLimit, metrics.MetricLimit, metrics.Unsupported, metrics.Unreadable} {
+		m.Refused.WithLabelValues(string(reason))
 	}
 	in := &Ingester{set: set, limits: limits, ha: ha, timeout: timeout, hurry: hurry, metrics: m, logger: logger}
 	in.SetMaxSeries(limits.MaxSeries)
@@ -84,6 +86,9 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 	w := writes.Get().(*write)
 	defer w.recycle()
 	w.start(in, b)
+	w.refuseUndecoded()
+	release := w.relabel()
+	defer release()
 	w.route()
 	if err := w.deduplicate(ctx); err != nil {
 		return Written{}, err
@@ -103,9 +108,10 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		len(b.data.Histograms) - w.refused.Histograms,
 		len(b.data.Exemplars) - w.refused.Exemplars,
 	}
-	in.metrics.Samples.Add(float64(written.Samples))
-	in.metrics.Histograms.Add(float64(written.Histograms))
-	in.metrics.Exemplars.Add(float64(written.Exemplars))
+	in.metrics.Samples.Add(float64(len(w.batch.data.Samples) - w.refused.Samples))
+	in.metrics.Histograms.Add(float64(len(w.batch.data.Histograms) - w.refused.Histograms))
+	in.metrics.Exemplars.Add(float64(len(w.batch.data.Exemplars) - w.refused.Exemplars))
+	w.discards.report(in.metrics)
 	if len(w.refused.Causes) > 0 {
 		refused := w.refused
 		return written, &refused

@@ -24,6 +24,7 @@ type write struct {
 	filtered map[int32]codec.Chunk // Replaces the batch's data of a series.
 	senders  map[sender][]int32    // The series that carried a replica label.
 	refused  RefusedError
+	discards discards
 }
 
 var writes = sync.Pool{New: func() any { return new(write) }}

@@ -1,7 +1,9 @@
-// Package metrics holds the counters that the store's packages add to.
+// Package metrics holds the counters that the store's packages add to, and the
+// account of the samples that were not stored.
 package metrics
 
 import (
+	"github.com/go-kit/log"
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 
@@ -26,8 +28,10 @@ type Metrics struct {
 	Checkpoints, CheckpointFailures    prometheus.Counter
 	RoundTrips                         prometheus.Histogram
 
-	corrupt, coldCorrupt prometheus.Counter
-	all                  []prometheus.Collector
+	corrupt, coldCorrupt      prometheus.Counter
+	deduplicated, lateDropped prometheus.Counter // Behind Deduplicated and LateDropped.
+	discards                  *discards
+	all                       []prometheus.Collector
 }
 
 // New returns counters at zero.
@@ -41,9 +45,9 @@ func New() *Metrics {
 	m.Samples = counter("store_samples_written_total", "Float samples accepted.")
 	m.Histograms = counter("store_histograms_written_total", "Native histogram samples accepted.")
 	m.Exemplars = counter("store_exemplars_written_total", "Exemplars accepted.")
-	m.Deduplicated = counter("store_samples_deduplicated_total", "Samples left out because another HA replica has their time.")
+	m.deduplicated = counter("store_samples_deduplicated_total", "Samples left out because another HA replica has their time.")
 	m.Failovers = counter("store_ha_failovers_total", "Times that an HA replica took over from another.")
-	m.LateDropped = counter("store_late_samples_dropped_total", "Samples dropped because they fell inside a bucket whose raw data is gone.")
+	m.lateDropped = counter("store_late_samples_dropped_total", "Samples dropped because they fell inside a bucket whose raw data is gone.")
 	m.SeriesCreated = counter("store_series_created_total", "Series added to the catalogue.")
 	m.SeriesRemoved = counter("store_series_removed_total", "Series removed from the catalogue.")
 	m.Compactions = counter("compactions_total", "Compactions of a partition.")
@@ -74,7 +78,7 @@ func New() *Metrics {
 		Buckets: prometheus.ExponentialBuckets(0.0001, 4, 9),
 	})
 	m.all = append(m.all, m.Refused, m.RoundTrips, m.ColdRequests)
-	return m
+	return m.ForDatabase(log.NewNopLogger())
 }
 
 // Written returns the samples and histograms accepted so far.
