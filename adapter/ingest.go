@@ -1,8 +1,9 @@
 package adapter
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
+	"net"
 	"net/http"
 	"sync"
 
@@ -25,18 +26,23 @@ type ingest struct {
 	batch   store.Batch
 }
 
-// decoding fills in's batch from a body, and asks reserve for the memory that
-// this takes. partial tells of what had to be left out.
-type decoding func(in *ingest, body []byte, reserve func(bytes int64) error) (partial, err error)
+// format is all that sets one way in apart from the others.
+type format struct {
+	read func(*http.Request) (*body, error)
+	// decode fills in's batch from a body, and asks reserve for the memory that this takes.
+	decode func(in *ingest, body []byte, reserve func(bytes int64) error) error
+	// samples counts those of a body that cannot be decoded. It is nil if there is no telling.
+	samples func(body []byte) int
+}
 
-// ingest is the way in for every format, so that all have the same limits and the same promise.
-func (s *Server) ingest(r *http.Request, read func(*http.Request) (*body, error), decode decoding) (store.Written, error) {
+// ingest is the way in for every format, so that all have the same rules, limits and promise.
+func (s *Server) ingest(r *http.Request, f format) (store.Written, error) {
 	if err := s.sameOrigin(r); err != nil {
 		return store.Written{}, err
 	}
-	body, err := read(r)
+	body, err := f.read(r)
 	if err != nil {
-		return store.Written{}, err
+		return store.Written{}, s.discard(r, 1, err)
 	}
 	defer body.release()
 	slot, err := s.admit(r.Context(), s.writes)
@@ -51,18 +57,40 @@ func (s *Server) ingest(r *http.Request, read func(*http.Request) (*body, error)
 			ingests.Put(in)
 		}
 	}()
-	partial, err := decode(in, body.data, s.unfolding(&body.memory))
-	if err != nil {
-		return store.Written{}, err
+	in.batch.Received = true
+	if err := f.decode(in, body.data, s.unfolding(&body.memory)); err != nil {
+		samples := 1
+		if f.samples != nil {
+			samples = max(1, f.samples(body.data))
+		}
+		return store.Written{}, s.discard(r, samples, err)
 	}
 	written, err := s.store(r.Context(), &in.batch)
-	switch {
-	case err != nil && !isType[*store.RefusedError](err):
-		return written, retryable(err)
-	case partial != nil:
-		return written, statusError{http.StatusBadRequest, errors.Join(partial, err)}
+	if err != nil && !isType[*store.RefusedError](err) {
+		err = retryable(err)
 	}
 	return written, err
+}
+
+// discard counts a write that cannot be read, unless its sender will try again, and returns err.
+// It creates no tenant.
+func (s *Server) discard(r *http.Request, samples int, err error) error {
+	if code, _ := classify(err); code >= statusClientGone || !s.isAttached() {
+		return err
+	}
+	t := s.only
+	if set := s.opts.Tenants; set != nil {
+		t = set.Held(firstTenant(r.Context()))
+	}
+	if t != nil {
+		t.DB().DiscardUnreadable(samples, fmt.Errorf("%.200s from %s: %w", r.URL.Path, hostOf(r), err))
+	}
+	return err
+}
+
+func hostOf(r *http.Request) string {
+	host, _, _ := net.SplitHostPort(r.RemoteAddr)
+	return cmp.Or(host, r.RemoteAddr)
 }
 
 // unfolding returns what a decoder asks for memory.

@@ -16,20 +16,20 @@ import (
 // writeText serves pushes in the text format, under any Content-Type, since curl sends that of a form.
 func (s *Server) writeText(w http.ResponseWriter, r *http.Request) {
 	if media, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); media == expfmt.ProtoType {
-		s.fail(w, r, statusError{http.StatusUnsupportedMediaType,
-			errors.New("this route takes text, not protobuf: give Go's push.Pusher Format(expfmt.NewFormat(expfmt.TypeTextPlain))")})
+		s.fail(w, r, s.discard(r, 1, statusError{http.StatusUnsupportedMediaType,
+			errors.New("this route takes text, not protobuf: give Go's push.Pusher Format(expfmt.NewFormat(expfmt.TypeTextPlain))")}))
 		return
 	}
-	_, err := s.ingest(r, s.readPlain, func(in *ingest, body []byte, reserve func(int64) error) (partial, err error) {
+	_, err := s.ingest(r, format{read: s.readPlain, samples: textimport.Samples, decode: func(in *ingest, body []byte, reserve func(int64) error) error {
 		opts, err := s.textOptions(r)
 		if err != nil {
-			return nil, badData(err)
+			return badData(err)
 		}
 		if err = textimport.Decode(body, opts, &in.batch, reserve); isType[*textimport.LineError](err) {
-			return nil, badData(err)
+			return badData(err)
 		}
-		return nil, err
-	})
+		return err
+	}})
 	switch {
 	case err != nil:
 		s.fail(w, r, err)
@@ -58,17 +58,18 @@ func (s *Server) textOptions(r *http.Request) (opts textimport.Options, err erro
 func (s *Server) writeOTLP(w http.ResponseWriter, r *http.Request) {
 	encoding, ok := otlpEncoding(r)
 	if !ok {
-		s.fail(w, r, statusError{http.StatusUnsupportedMediaType,
-			fmt.Errorf("unsupported Content-Type %.200q: use %s or %s", r.Header.Get("Content-Type"), otlp.Protobuf, otlp.JSON)})
+		s.fail(w, r, s.discard(r, 1, statusError{http.StatusUnsupportedMediaType,
+			fmt.Errorf("unsupported Content-Type %.200q: use %s or %s", r.Header.Get("Content-Type"), otlp.Protobuf, otlp.JSON)}))
 		return
 	}
-	_, err := s.ingest(r, s.readPlain, func(in *ingest, body []byte, reserve func(int64) error) (partial, err error) {
+	_, err := s.ingest(r, format{read: s.readPlain, decode: func(in *ingest, body []byte, reserve func(int64) error) error {
 		opts := otlp.Options{Config: s.otlpConfig(r.Context()), Lookback: s.opts.Lookback}
-		if partial, err = otlp.Decode(r.Context(), body, encoding, opts, &in.batch, reserve); errors.Is(err, otlp.ErrMalformed) {
-			return nil, badData(err)
+		err := otlp.Decode(r.Context(), body, encoding, opts, &in.batch, reserve)
+		if errors.Is(err, otlp.ErrMalformed) {
+			return badData(err)
 		}
-		return partial, err
-	})
+		return err
+	}})
 	if err != nil {
 		s.failOTLP(w, r, err)
 		return

@@ -60,6 +60,7 @@ func (s *Server) routes() []route {
 		api("/api/v1/alerts", manyTenants, listAlerts),
 		api("/api/v1/status/tsdb", oneTenant, cardinality),
 		api("/api/v1/status/storage", oneTenant, storage),
+		api("/api/v1/status/discarded", oneTenant, discarded),
 		api("/api/v1/status/buildinfo", noTenant, buildInfo),
 		api("/api/v1/status/tenancy", noTenant, s.tenancy),
 
@@ -70,6 +71,7 @@ func (s *Server) routes() []route {
 
 		open("/-/healthy", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "redband is healthy.") }),
 		open("/-/ready", s.ready),
+		{path: "/-/reload", methods: postOrPut, scope: noTenant, serve: s.reload},
 		open("/metrics", promhttp.HandlerFor(s.opts.Registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}).ServeHTTP),
 	}
 	unprefixed := func(h http.Handler) http.HandlerFunc { return http.StripPrefix(s.opts.RoutePrefix, h).ServeHTTP }

@@ -32,6 +32,8 @@ type Options struct {
 	WebConfigFile string
 	// EnableAdmin opens /api/v1/admin/ and /debug/pprof/.
 	EnableAdmin bool
+	// Reload serves POST /-/reload, which is refused if it is nil.
+	Reload func(context.Context) error
 	// Purge removes what has been deleted from files that the store does not know of. It may be nil.
 	Purge func(context.Context) error
 	// CORSOrigin matches the origins whose pages may read the API. The default is any.

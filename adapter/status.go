@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/prometheus/common/version"
 
@@ -63,4 +64,13 @@ func storage(ctx context.Context, p *params) (answer, error) {
 		return answer{}, ours(err)
 	}
 	return small(stats), nil
+}
+
+// discarded lists the reasons for which this replica has left samples of a tenant out.
+func discarded(_ context.Context, p *params) (answer, error) {
+	all := []store.Discarded{}
+	if len(p.tenants) > 0 {
+		all = slices.DeleteFunc(p.tenants[0].DB().Discarded(), func(d store.Discarded) bool { return d.Samples == 0 })
+	}
+	return small(all), nil
 }

@@ -8,7 +8,6 @@ import (
 	"strconv"
 
 	"github.com/redband-tsdb/redband/adapter/internal/remotewrite"
-	"github.com/redband-tsdb/redband/store"
 )
 
 const (
@@ -19,13 +18,14 @@ const (
 
 // write serves remote write 1.0 and 2.0.
 func (s *Server) write(w http.ResponseWriter, r *http.Request) {
-	var written store.Written
 	message, err := writeMessage(r.Header.Get("Content-Type"))
-	if err == nil {
-		written, err = s.ingest(r, s.readWrite, func(in *ingest, body []byte, reserve func(int64) error) (partial, err error) {
-			return decodeWrite(in, body, message, reserve)
-		})
+	if err != nil {
+		s.fail(w, r, s.discard(r, 1, err))
+		return
 	}
+	written, err := s.ingest(r, format{read: s.readWrite, decode: func(in *ingest, body []byte, reserve func(int64) error) error {
+		return decodeWrite(in, body, message, reserve)
+	}})
 	s.metrics.samples.Add(float64(written.Samples))
 	s.metrics.histograms.Add(float64(written.Histograms))
 	s.metrics.exemplars.Add(float64(written.Exemplars))
@@ -66,17 +66,14 @@ func (s *Server) readWrite(r *http.Request) (*body, error) {
 	return b, err
 }
 
-func decodeWrite(in *ingest, body []byte, message string, reserve func(int64) error) (partial, err error) {
+func decodeWrite(in *ingest, body []byte, message string, reserve func(int64) error) (err error) {
 	if message == writeV2 {
 		err = in.decoder.V2(body, &in.batch, reserve)
 	} else {
 		err = in.decoder.V1(body, &in.batch, reserve)
 	}
-	switch {
-	case errors.Is(err, remotewrite.ErrMalformed):
-		return nil, statusError{http.StatusBadRequest, fmt.Errorf("the body is not a valid %s: %w", message, err)}
-	case isType[*remotewrite.PartialError](err):
-		return err, nil
+	if errors.Is(err, remotewrite.ErrMalformed) {
+		return statusError{http.StatusBadRequest, fmt.Errorf("the body is not a valid %s: %w", message, err)}
 	}
-	return nil, err
+	return err
 }

@@ -1,5 +1,5 @@
-// Package config reads the file of settings for metrics, OTLP and tenants, and
-// applies it to a running store and engine. It knows no signals and no HTTP.
+// Package config reads the file of settings for metrics, relabelling, OTLP and tenants,
+// and applies it to a running store and engine. It knows no signals and no HTTP.
 package config
 
 import (
@@ -31,6 +31,7 @@ type Config struct {
 	Rules          []store.Rule
 	Consolidations []query.Consolidation
 	OTLP           *promconfig.OTLPConfig // Nil for the defaults.
+	Intake         store.Intake
 	Tenants        map[string]tenant.Settings
 }
 
@@ -58,7 +59,7 @@ func parse(text []byte) (Config, error) {
 	if err != nil || isNull(root) {
 		return c, err
 	}
-	top, err := fields(root, "metrics", "otlp", "tenants")
+	top, err := fields(root, "metrics", "otlp", "tenants", "write_relabel_configs", "max_series_per_metric")
 	if err == nil {
 		err = c.readShared(top)
 	}
@@ -78,6 +79,14 @@ func (c *Config) readShared(keys map[string]*yaml.Node) (err error) {
 			return err
 		}
 	}
+	if list := keys["write_relabel_configs"]; !isNull(list) {
+		if c.Intake.Relabel, err = readRelabel(list); err != nil {
+			return err
+		}
+	}
+	if err := optional(keys, "max_series_per_metric", &c.Intake.MaxSeriesPerMetric, parseLimitOrNone); err != nil {
+		return err
+	}
 	list := keys["metrics"]
 	if isNull(list) {
 		return nil
@@ -85,7 +94,7 @@ func (c *Config) readShared(keys map[string]*yaml.Node) (err error) {
 	if list.Kind != yaml.SequenceNode {
 		return errorAt(list, "metrics is %s, not a list of rules that each begin with \"- match:\"", describe(list))
 	}
-	c.Rules, c.Consolidations = nil, nil
+	c.Rules, c.Consolidations, c.Intake.Limits = nil, nil, nil
 	for _, rule := range list.Content {
 		if err := c.addRule(resolve(rule)); err != nil {
 			return err
@@ -140,7 +149,7 @@ const quoteHint = "put a selector that begins with { in single quotes"
 var bareBrace = regexp.MustCompile(`match:\s+\{`)
 
 func (c *Config) addRule(node *yaml.Node) error {
-	rule, err := fields(node, "match", "bands", "consolidate")
+	rule, err := fields(node, "match", "bands", "consolidate", "max_series")
 	if err != nil {
 		return err
 	}
@@ -148,7 +157,7 @@ func (c *Config) addRule(node *yaml.Node) error {
 		return errorAt(node, "the rule has no match, such as match: '{job=\"node\"}'")
 	}
 	if len(rule) == 1 {
-		return errorAt(node, "the rule sets neither bands nor consolidate")
+		return errorAt(node, "the rule sets none of bands, consolidate and max_series")
 	}
 	matchers, err := scalar(rule, "match", parseSelector)
 	if err != nil {
@@ -170,6 +179,13 @@ func (c *Config) addRule(node *yaml.Node) error {
 			return err
 		}
 		c.Consolidations = append(c.Consolidations, query.Consolidation{Matchers: matchers, Function: function})
+	}
+	if rule["max_series"] != nil {
+		limit, err := scalar(rule, "max_series", parseLimit)
+		if err != nil {
+			return err
+		}
+		c.Intake.Limits = append(c.Intake.Limits, store.SeriesLimit{Matchers: matchers, MaxSeries: limit})
 	}
 	return nil
 }

@@ -83,10 +83,10 @@ func FuzzParse(f *testing.F) {
 }
 
 func TestErrorsNameLineAndValue(t *testing.T) {
-	const rule = "metrics:\n  - match: up\n"
+	const rule, relabel = "metrics:\n  - match: up\n", "write_relabel_configs:\n  - "
 	for text, want := range map[string]string{
 		"metric: []":                                          `line 1: unknown key "metric": expected metrics`,
-		"- match: up":                                         `line 1: found a list, expected keys and values (metrics, otlp, tenants)`,
+		"- match: up":                                         `line 1: found a list, expected keys and values (metrics, otlp, tenants, `,
 		"metrics:\n  match: up":                               `line 2: metrics is a mapping, not a list`,
 		"metrics:\n  - up":                                    `line 2: found "up", expected keys and values`,
 		"metrics:\n  - bands: raw:1d":                         `line 2: the rule has no match`,
@@ -98,10 +98,20 @@ func TestErrorsNameLineAndValue(t *testing.T) {
 		"```yaml\nmetrics: []":                                `line 1: found character`,
 		rule + "    bands:\u00a0raw:1d\n    consolidate: max": `non-breaking spaces`,
 		"metrics: []\n---\nmetrics: []":                       `line 2: a second YAML document begins`,
-		rule:                                                  `line 2: the rule sets neither bands nor consolidate`,
+		rule:                                                  `line 2: the rule sets none of bands, consolidate and max_series`,
 		"otlp:\n  promote: [a]":                               `line 2: unknown key "promote"`,
 		"otlp:\n  translation_strategy: Dots":                 `line 2: translation_strategy "Dots" is none of`,
 		"otlp:\n  promote_resource_attributes: [a, a]":        `line 2: otlp: `,
+		rule + "    max_series: 0":                            `line 3: max_series "0": not a whole number above zero`,
+		"max_series_per_metric: 10k":                          `line 1: max_series_per_metric "10k": not a whole number`,
+		"write_relabel_configs:\n  action: drop":              `line 2: write_relabel_configs is a mapping, not a list`,
+		relabel + "source_label: [a]":                         `line 2: unknown key "source_label"`,
+		relabel + "source_labels: a":                          `line 2: source_labels is "a", not a list`,
+		relabel + "action: remove":                            `line 2: write_relabel_configs: unknown relabel action "remove"`,
+		relabel + "{action: drop, regex: '(a'}":               "line 2: write_relabel_configs: error parsing regexp: missing closing ): `^(?s:(a)$`",
+		relabel + "{action: hashmod, modulus: x}":             "line 2: cannot unmarshal !!str `x`",
+		relabel + "regex: a":                                  `line 2: write_relabel_configs: relabel configuration for replace action requires 'target_label'`,
+		relabel:                                               `line 2: found empty, expected keys and values`,
 		"tenants: [a]":                                        `line 1: tenants is a list`,
 		"tenants:\n  a/b:":                                    `line 2: the tenant name "a/b"`,
 		"tenants:\n  a:\n  a:":                                `line 3: tenant "a" is given twice`,

@@ -25,6 +25,7 @@ type File struct {
 	path    string
 	bands   rollup.Bands
 	current Config
+	failure error
 	logger  log.Logger
 
 	succeeded, succeededAt prometheus.Gauge
@@ -66,6 +67,9 @@ func (f *File) Consolidations() []query.Consolidation { return f.current.Consoli
 // Current returns the Config in force.
 func (f *File) Current() Config { return f.current }
 
+// Err returns why the last reload failed, in whole or in part, or nil.
+func (f *File) Err() error { return f.failure }
+
 // Reload reads the file again and applies it, whole or not at all, and logs which.
 func (f *File) Reload(ctx context.Context, db *store.DB, engine *query.Engine) {
 	f.reload(func(c Config) error {
@@ -79,6 +83,7 @@ func (f *File) Reload(ctx context.Context, db *store.DB, engine *query.Engine) {
 		if err := db.SetPolicy(ctx, store.Policy{Bands: f.bands, Rules: c.Rules}); err != nil {
 			return errors.Join(ExplainExpiry(err), engine.SetConsolidations(f.current.Consolidations))
 		}
+		db.SetIntake(c.Intake)
 		return nil
 	})
 }
@@ -88,6 +93,7 @@ func (f *File) Reload(ctx context.Context, db *store.DB, engine *query.Engine) {
 func (f *File) ReloadTenants(ctx context.Context, set *tenant.Set) {
 	f.reload(func(c Config) error { return set.SetConfig(c.ForTenants()) })
 	if err := set.Reload(ctx); err != nil {
+		f.failure = errors.Join(f.failure, ExplainExpiry(err))
 		f.succeeded.Set(0)
 		level.Error(f.logger).Log("msg", "Some tenants keep their old bands or rules", "err", ExplainExpiry(err))
 		return
@@ -96,7 +102,7 @@ func (f *File) ReloadTenants(ctx context.Context, set *tenant.Set) {
 }
 
 func (f *File) reload(apply func(Config) error) {
-	if f.path == "" {
+	if f.failure = nil; f.path == "" {
 		f.succeeded.Set(1)
 		level.Info(f.logger).Log("msg", "Nothing to reload: there is no --config.file")
 		return
@@ -105,7 +111,7 @@ func (f *File) reload(apply func(Config) error) {
 	if err == nil {
 		err = apply(c)
 	}
-	if err != nil {
+	if f.failure = err; err != nil {
 		f.succeeded.Set(0)
 		level.Error(f.logger).Log("msg", "Config not reloaded: the old one stays in force", "err", err)
 		return

@@ -20,7 +20,7 @@ func (c Config) ForTenants() tenant.Config {
 }
 
 func (c Config) settings() tenant.Settings {
-	return tenant.Settings{Policy: store.Policy{Rules: c.Rules}, Consolidations: c.Consolidations, OTLP: c.OTLP}
+	return tenant.Settings{Policy: store.Policy{Rules: c.Rules}, Consolidations: c.Consolidations, OTLP: c.OTLP, Intake: c.Intake}
 }
 
 // readTenants needs the rest of the file to have been read, from which each tenant takes what it leaves out.
@@ -53,7 +53,8 @@ func (c Config) readTenant(node *yaml.Node) (s tenant.Settings, err error) {
 	if isNull(node) {
 		return c.settings(), nil
 	}
-	keys, err := fields(node, "bands", "metrics", "otlp", "max_series", "ingest_rate", "max_concurrent_queries", "rule_files", "users", "certificates")
+	keys, err := fields(node, "bands", "metrics", "otlp", "max_series", "ingest_rate", "max_concurrent_queries", "rule_files", "users", "certificates",
+		"write_relabel_configs", "max_series_per_metric")
 	if err == nil {
 		err = c.readShared(keys)
 	}
@@ -85,6 +86,14 @@ func parseLimit(text string) (int, error) {
 		return 0, errors.New("not a whole number above zero")
 	}
 	return n, nil
+}
+
+// parseLimitOrNone also takes 0, by which a tenant turns off a limit of the file's.
+func parseLimitOrNone(text string) (int, error) {
+	if text == "0" {
+		return 0, nil
+	}
+	return parseLimit(text)
 }
 
 // texts reads a list of strings, or one that stands alone.

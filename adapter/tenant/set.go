@@ -71,7 +71,8 @@ func (s *Set) Engine() *query.Engine { return s.engine }
 // Namespaces returns the store that Open was given.
 func (s *Set) Namespaces() *store.Namespaces { return s.spaces }
 
-func (s *Set) held(name string) *Tenant {
+// Held returns a tenant if this replica has it open, or else nil. It does no I/O.
+func (s *Set) Held(name string) *Tenant {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.open[name]
@@ -98,7 +99,7 @@ func (s *Set) Create(ctx context.Context, name string) (*Tenant, error) {
 }
 
 func (s *Set) get(ctx context.Context, name string, create bool) (*Tenant, error) {
-	if t := s.held(name); t != nil {
+	if t := s.Held(name); t != nil {
 		return t, nil
 	}
 	unlock, err := s.locks.lock(ctx, name)
@@ -106,7 +107,7 @@ func (s *Set) get(ctx context.Context, name string, create bool) (*Tenant, error
 		return nil, err
 	}
 	defer unlock()
-	if t := s.held(name); t != nil {
+	if t := s.Held(name); t != nil {
 		return t, nil
 	}
 	began, settings := s.config.Load(), s.settings(name)
@@ -164,6 +165,7 @@ func (s *Set) configure(t *Tenant) error {
 		t.engine.Store(s.engine.On(t.db, t.concurrency))
 	}
 	t.db.SetMaxSeries(settings.MaxSeries)
+	t.db.SetIntake(settings.Intake)
 	t.ingest.setRate(settings.IngestRate)
 	return named(t.name, errors.Join(t.Engine().SetConsolidations(settings.Consolidations), t.loadRules(settings.RuleFiles)))
 }
@@ -189,7 +191,7 @@ func (s *Set) Forget(ctx context.Context, t *Tenant) error {
 
 // drop needs the lock of t's name.
 func (s *Set) drop(t *Tenant) error {
-	if t == nil || s.held(t.name) != t {
+	if t == nil || s.Held(t.name) != t {
 		return nil
 	}
 	s.mu.Lock()
@@ -209,7 +211,7 @@ func (s *Set) Delete(ctx context.Context, name string) error {
 		return err
 	}
 	defer unlock()
-	if err := s.drop(s.held(name)); err != nil {
+	if err := s.drop(s.Held(name)); err != nil {
 		return err
 	}
 	return s.spaces.Delete(ctx, name)

@@ -60,6 +60,7 @@ type Settings struct {
 	Policy         store.Policy
 	Consolidations []query.Consolidation
 	OTLP           *config.OTLPConfig
+	Intake         store.Intake
 
 	MaxSeries            int
 	IngestRate           int // Samples a second, on each replica.

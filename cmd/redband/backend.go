@@ -19,7 +19,8 @@ type backend interface {
 	open(context.Context) error
 	// run does the work in the background, until ctx ends.
 	run(context.Context) error
-	reload(context.Context)
+	// reload logs its outcome too.
+	reload(context.Context) error
 	// close may be called whether or not open has succeeded.
 	close() error
 }
@@ -55,6 +56,7 @@ func (b *onlyBackend) open(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	b.db.SetIntake(s.config.Current().Intake)
 	b.only = tenant.Only(b.db, engine, s.tenants)
 	b.only.SetOTLP(s.config.Current().OTLP)
 	if err := errors.Join(engine.SetConsolidations(s.config.Consolidations()), b.only.LoadRules(s.tenants.RuleFiles)); err != nil {
@@ -66,20 +68,21 @@ func (b *onlyBackend) open(ctx context.Context) (err error) {
 
 func (b *onlyBackend) run(ctx context.Context) error { return b.db.Run(ctx) }
 
-func (b *onlyBackend) reload(ctx context.Context) {
+func (b *onlyBackend) reload(ctx context.Context) error {
 	s := b.s
 	if len(s.tenants.RuleFiles) == 0 || s.configFile != "" {
 		s.config.Reload(ctx, b.db, b.only.Engine())
 		b.only.SetOTLP(s.config.Current().OTLP)
 	}
 	if len(s.tenants.RuleFiles) == 0 {
-		return
+		return s.config.Err()
 	}
 	if err := b.only.LoadRules(s.tenants.RuleFiles); err != nil {
 		level.Error(s.logger).Log("msg", "Rules not reloaded: the old ones go on", "err", err)
-		return
+		return errors.Join(s.config.Err(), err)
 	}
 	level.Info(s.logger).Log("msg", "Rules reloaded")
+	return s.config.Err()
 }
 
 func (b *onlyBackend) close() error {
@@ -115,7 +118,10 @@ func (b *tenantsBackend) open(ctx context.Context) (err error) {
 
 func (b *tenantsBackend) run(ctx context.Context) error { return b.s.web.Tenants.Run(ctx) }
 
-func (b *tenantsBackend) reload(ctx context.Context) { b.s.config.ReloadTenants(ctx, b.s.web.Tenants) }
+func (b *tenantsBackend) reload(ctx context.Context) error {
+	b.s.config.ReloadTenants(ctx, b.s.web.Tenants)
+	return b.s.config.Err()
+}
 
 func (b *tenantsBackend) close() error {
 	if b.spaces == nil {

@@ -23,6 +23,7 @@ type serveFlags struct {
 	bands           rollup.Bands
 	address         string
 	configFile      string
+	lifecycle       bool
 	shutdownTimeout time.Duration
 	features        []string
 
@@ -52,6 +53,7 @@ func (f *serveFlags) addWeb(cmd *kingpin.CmdClause) {
 	cmd.Flag("web.config.file", "File that sets up TLS, client certificates and basic auth, in exporter-toolkit's format.").
 		PlaceHolder("FILE").StringVar(&web.WebConfigFile)
 	cmd.Flag("web.enable-admin-api", "Serve /api/v1/admin/, which can delete data, and /debug/pprof/.").BoolVar(&web.EnableAdmin)
+	cmd.Flag("web.enable-lifecycle", "Reload the config and rule files on POST /-/reload.").BoolVar(&f.lifecycle)
 	bind(cmd.Flag("web.cors.origin", "Regex, anchored, for the origins whose web pages may read the API."), &web.CORSOrigin, ".*", parseOrigin)
 	bindBytes(cmd.Flag("web.max-body-bytes", "Largest write or remote read request, once decompressed."), &web.MaxBodyBytes, limits.MaxBodyBytes)
 	bindBytes(cmd.Flag("web.max-form-bytes", "Largest body of an API request."), &web.MaxFormBytes, limits.MaxFormBytes)
@@ -77,7 +79,7 @@ func (f *serveFlags) addStorage(cmd *kingpin.CmdClause) {
 	cmd.Flag("bands.confirm-expiry", "Accept bands and rules that expire stored data.").BoolVar(&opts.ConfirmExpiry)
 	bindDuration(cmd.Flag("bands.backfill-grace", "Time for which backfilled samples stay raw past raw retention."), &opts.BackfillGrace, store.DefaultBackfillGrace)
 	bindDuration(cmd.Flag("exemplars.retention", "Time for which exemplars are kept."), &opts.ExemplarRetention, store.DefaultExemplarRetention)
-	cmd.Flag("config.file", "YAML file of settings for metrics, OTLP and tenants. SIGHUP reloads it.").PlaceHolder("FILE").StringVar(&f.configFile)
+	cmd.Flag("config.file", "YAML file of settings for metrics, relabelling, OTLP and tenants. SIGHUP reloads it.").PlaceHolder("FILE").StringVar(&f.configFile)
 	bindBytes(cmd.Flag("cache.max-bytes", "Memory for pages read from Redis."), &opts.CacheBytes, store.DefaultCacheBytes)
 }
 

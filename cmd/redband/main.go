@@ -22,7 +22,7 @@ import (
 type action func(ctx context.Context, logger log.Logger) error
 
 // commands each add a subcommand, in the order in which --help lists them.
-var commands = []func(*kingpin.Application) (*kingpin.CmdClause, action){addServe, addImport, addExport, addQuery, addBackfill, addEstimate, addVerify, addRepair, addBackup, addRestore, addRebuild}
+var commands = []func(*kingpin.Application) (*kingpin.CmdClause, action){addServe, addCheckConfig, addImport, addExport, addQuery, addBackfill, addEstimate, addVerify, addRepair, addBackup, addRestore, addRebuild}
 
 // Exit statuses.
 const (

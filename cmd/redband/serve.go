@@ -45,6 +45,8 @@ type service struct {
 	config  *config.File
 	server  *adapter.Server
 	backend backend
+	// reloads takes requests to reload, each with the channel for its outcome.
+	reloads chan chan error
 	// stopRedis is set once the embedded Redis may be running.
 	stopRedis func() error
 }
@@ -59,6 +61,9 @@ func (s *service) run(ctx context.Context) (err error) {
 	s.web.Registry, s.store.Registerer, s.embedded.Registerer, s.query.Registerer = registry, registry, registry, registry
 	s.web.Logger, s.query.Logger = s.logger, s.logger
 	s.web.Page, s.web.Lookback, s.web.Purge = page.Handler(), s.query.Lookback, s.purge
+	if s.reloads = make(chan chan error); s.lifecycle {
+		s.web.Reload = s.reload
+	}
 	s.enableFeatures()
 
 	// What can be refused is refused before anything is started or created.
@@ -138,10 +143,23 @@ func (s *service) maintain(ctx context.Context, hangups <-chan os.Signal) error 
 	for {
 		select {
 		case <-hangups:
-			s.backend.reload(ctx)
+			_ = s.backend.reload(ctx) // The log is all that a signal has for an answer.
+		case outcome := <-s.reloads:
+			outcome <- s.backend.reload(ctx)
 		case err := <-ended:
 			return err
 		}
+	}
+}
+
+// reload has maintain do what it does on SIGHUP. A caller that gives up does not cut that short.
+func (s *service) reload(ctx context.Context) error {
+	outcome := make(chan error, 1)
+	select {
+	case s.reloads <- outcome:
+		return <-outcome
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 

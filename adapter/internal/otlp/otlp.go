@@ -9,11 +9,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/prometheus/prometheus/config"
-	"github.com/prometheus/prometheus/model/exemplar"
 	"github.com/prometheus/prometheus/model/histogram"
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/value"
@@ -53,15 +53,6 @@ func (e Encoding) Failure(message string) []byte {
 	return protowire.AppendString(protowire.AppendTag(nil, 2, protowire.BytesType), strings.ToValidUTF8(message, "\ufffd"))
 }
 
-// Sink receives the content of a request, as a *store.Batch does.
-type Sink interface {
-	SeriesLabels(labels.Labels)
-	Sample(t int64, v float64)
-	Histogram(rollup.Histogram)
-	Exemplar(exemplar.Exemplar)
-	Metadata(store.Metadata)
-}
-
 // Options say how a request is translated.
 type Options struct {
 	// Config is nil for Prometheus's defaults.
@@ -73,10 +64,9 @@ type Options struct {
 // ErrMalformed is wrapped by the error for a request of which no part can be trusted.
 var ErrMalformed = errors.New("the body is not a valid OTLP metrics request")
 
-// Decode hands a request to sink, and asks reserve for memory as it unfolds. An
-// error from reserve is returned as it is. partial tells of metrics that were
-// left out: the sink has received all the others.
-func Decode(ctx context.Context, body []byte, encoding Encoding, opts Options, sink Sink, reserve func(bytes int64) error) (partial, err error) {
+// Decode adds a request to batch, and asks reserve for memory as it unfolds. An
+// error from reserve is returned as it is.
+func Decode(ctx context.Context, body []byte, encoding Encoding, opts Options, batch *store.Batch, reserve func(bytes int64) error) error {
 	request := pmetricotlp.NewExportRequest()
 	measure, unmarshal := measureProtobuf, request.UnmarshalProto
 	if encoding == JSON {
@@ -85,23 +75,24 @@ func Decode(ctx context.Context, body []byte, encoding Encoding, opts Options, s
 	size, err := measure(body)
 	if err == nil {
 		if err := reserve(size); err != nil {
-			return nil, err
+			return err
 		}
 		err = unmarshal(body)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %.300s", ErrMalformed, err.Error())
+		return fmt.Errorf("%w: %.300s", ErrMalformed, err.Error())
 	}
-	deltas := removeDeltas(request.Metrics())
+	removeDeltas(request.Metrics(), batch)
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	converter := translator.NewPrometheusConverter(&appender{sink: sink, reserve: reserve, cancel: cancel})
+	converter := translator.NewPrometheusConverter(&appender{batch: batch, reserve: reserve, cancel: cancel})
 	_, failed := converter.FromMetrics(ctx, request.Metrics(), opts.settings())
 	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
+		return context.Cause(ctx)
 	}
-	return errors.Join(deltas, firstError(failed)), nil
+	refuseEach(failed, batch)
+	return nil
 }
 
 func (o Options) settings() translator.Settings {
@@ -122,54 +113,55 @@ func (o Options) settings() translator.Settings {
 	}
 }
 
-// firstError picks one from the translator's errors, which are joined one inside
-// the other: printing them all would take time by the square of their number.
-func firstError(err error) error {
-	for {
-		joined, ok := err.(interface{ Unwrap() []error })
-		switch {
-		case err == nil:
-			return nil
-		case !ok:
-			return fmt.Errorf("%.300s", err.Error())
+// refuseEach takes apart the translator's errors, which are joined one inside the other: printing
+// them together would take time by the square of their number. None says how many points it has
+// cost, so each counts as one.
+func refuseEach(err error, batch *store.Batch) {
+	for stack := []error{err}; len(stack) > 0; {
+		err, stack = stack[len(stack)-1], stack[:len(stack)-1]
+		if joined, ok := err.(interface{ Unwrap() []error }); ok {
+			for _, part := range slices.Backward(joined.Unwrap()) {
+				stack = append(stack, part)
+			}
+		} else if err != nil {
+			batch.Refuse(store.Unsupported, 1, fmt.Errorf("%.300s", err.Error()))
 		}
-		err = joined.Unwrap()[0]
 	}
 }
 
-// removeDeltas takes out the metrics with delta temporality, and returns what to tell their sender.
-func removeDeltas(all pmetric.Metrics) (refusal error) {
+// removeDeltas takes out and refuses the metrics with delta temporality.
+func removeDeltas(all pmetric.Metrics, batch *store.Batch) {
 	for _, resource := range all.ResourceMetrics().All() {
 		for _, scope := range resource.ScopeMetrics().All() {
 			scope.Metrics().RemoveIf(func(m pmetric.Metric) bool {
-				delta := temporality(m) == pmetric.AggregationTemporalityDelta
-				if delta && refusal == nil {
-					refusal = fmt.Errorf("metric %.200q has delta temporality, and only cumulative is stored: set "+
-						"OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE=cumulative in the SDK, "+
-						"or add the deltatocumulative processor to the Collector", m.Name())
+				kind, points := temporality(m)
+				if kind != pmetric.AggregationTemporalityDelta {
+					return false
 				}
-				return delta
+				batch.Refuse(store.Unsupported, points, fmt.Errorf("metric %.200q has delta temporality, and only cumulative is stored: set "+
+					"OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE=cumulative in the SDK, "+
+					"or add the deltatocumulative processor to the Collector", m.Name()))
+				return true
 			})
 		}
 	}
-	return refusal
 }
 
-func temporality(m pmetric.Metric) pmetric.AggregationTemporality {
+func temporality(m pmetric.Metric) (_ pmetric.AggregationTemporality, points int) {
 	switch m.Type() {
 	case pmetric.MetricTypeSum:
-		return m.Sum().AggregationTemporality()
+		return m.Sum().AggregationTemporality(), m.Sum().DataPoints().Len()
 	case pmetric.MetricTypeHistogram:
-		return m.Histogram().AggregationTemporality()
+		return m.Histogram().AggregationTemporality(), m.Histogram().DataPoints().Len()
 	case pmetric.MetricTypeExponentialHistogram:
-		return m.ExponentialHistogram().AggregationTemporality()
+		return m.ExponentialHistogram().AggregationTemporality(), m.ExponentialHistogram().DataPoints().Len()
 	}
-	return pmetric.AggregationTemporalityUnspecified
+	return pmetric.AggregationTemporalityUnspecified, 0
 }
 
 // appender is where the translator puts its series.
 type appender struct {
-	sink    Sink
+	batch   *store.Batch
 	reserve func(int64) error
 	cancel  context.CancelCauseFunc // Stops the translator, which goes on after an error.
 }
@@ -181,23 +173,23 @@ func (a *appender) Append(_ storage.SeriesRef, ls labels.Labels, _, t int64, v f
 		a.cancel(err)
 		return 0, err
 	}
-	a.sink.SeriesLabels(ls)
+	a.batch.SeriesLabels(ls)
 	switch {
 	case h == nil && fh == nil:
-		a.sink.Sample(t, v)
+		a.batch.Sample(t, v)
 	case h != nil && value.IsStaleNaN(h.Sum):
-		a.sink.Sample(t, math.Float64frombits(value.StaleNaN))
+		a.batch.Sample(t, math.Float64frombits(value.StaleNaN))
 	default:
-		a.sink.Histogram(rollup.Histogram{T: t, Int: h, Float: fh})
+		a.batch.Histogram(rollup.Histogram{T: t, Int: h, Float: fh})
 	}
 	for _, e := range opts.Exemplars {
 		if e.Ts == 0 {
 			e.Ts, e.HasTs = t, true
 		}
-		a.sink.Exemplar(e)
+		a.batch.Exemplar(e)
 	}
 	m := opts.Metadata
-	a.sink.Metadata(store.Metadata{Metric: opts.MetricFamilyName, Type: string(m.Type), Help: m.Help, Unit: m.Unit})
+	a.batch.Metadata(store.Metadata{Metric: opts.MetricFamilyName, Type: string(m.Type), Help: m.Help, Unit: m.Unit})
 	return 0, nil
 }
 

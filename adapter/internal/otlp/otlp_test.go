@@ -19,7 +19,7 @@ import (
 var errFull = errors.New("full")
 
 // decode allows the request one megabyte.
-func decode(t *testing.T, body []byte, encoding Encoding) (partial, err error) {
+func decode(t *testing.T, body []byte, encoding Encoding) error {
 	var held int64
 	return Decode(t.Context(), body, encoding, Options{}, new(store.Batch), func(n int64) error {
 		if held += n; held > 1<<20 {
@@ -74,10 +74,10 @@ func TestNestingIsBoundedEverywhere(t *testing.T) {
 				m = m.PutEmptySlice("list").AppendEmpty().SetEmptyMap()
 			}
 			for encoding, body := range encodings(t, request) {
-				if partial, err := decode(t, body, encoding); levels == maxDepth {
+				if err := decode(t, body, encoding); levels == maxDepth {
 					require.ErrorContains(t, err, "limit of 100 levels", "%s, place %d", encoding, place)
 				} else {
-					require.NoError(t, errors.Join(partial, err), "%s, place %d", encoding, place)
+					require.NoError(t, err, "%s, place %d", encoding, place)
 				}
 			}
 		}
@@ -86,24 +86,24 @@ func TestNestingIsBoundedEverywhere(t *testing.T) {
 
 func TestSmallRequestsThatUnfold(t *testing.T) {
 	empty := protowire.AppendBytes(protowire.AppendTag(nil, 1, protowire.BytesType), nil)
-	_, err := decode(t, bytes.Repeat(empty, 20_000), Protobuf)
+	err := decode(t, bytes.Repeat(empty, 20_000), Protobuf)
 	require.ErrorIs(t, err, errFull)
-	_, err = decode(t, []byte(`{"resourceMetrics":[`+strings.Repeat("{},", 20_000)+`{}]}`), JSON)
+	err = decode(t, []byte(`{"resourceMetrics":[`+strings.Repeat("{},", 20_000)+`{}]}`), JSON)
 	require.ErrorIs(t, err, errFull)
 
 	// target_info gets a sample every few minutes between the first point and the last.
-	_, err = decode(t, []byte(`{"resourceMetrics":[{"resource":{"attributes":[{"key":"service.name","value":{"stringValue":"s"}},{"key":"a","value":{"intValue":1}}]},
+	err = decode(t, []byte(`{"resourceMetrics":[{"resource":{"attributes":[{"key":"service.name","value":{"stringValue":"s"}},{"key":"a","value":{"intValue":1}}]},
 		"scopeMetrics":[{"metrics":[{"name":"m","gauge":{"dataPoints":[{"timeUnixNano":"1"},{"timeUnixNano":"1769860800000000000"}]}}]}]}]}`), JSON)
 	require.ErrorIs(t, err, errFull)
 }
 
 func TestMalformedRequests(t *testing.T) {
 	for _, body := range []string{"", "{", "{}{}", "[]", `{"resourceMetrics":1}`} {
-		_, err := decode(t, []byte(body), JSON)
+		err := decode(t, []byte(body), JSON)
 		require.ErrorIs(t, err, ErrMalformed, body)
 	}
 	for _, body := range []string{"{}", "\x0a\x05", "\x08\x01", "\x13\x14"} {
-		_, err := decode(t, []byte(body), Protobuf)
+		err := decode(t, []byte(body), Protobuf)
 		require.ErrorIs(t, err, ErrMalformed, body)
 	}
 }
@@ -122,7 +122,7 @@ func FuzzDecode(f *testing.F) {
 		if isJSON {
 			encoding = JSON
 		}
-		if _, err := decode(t, body, encoding); err != nil && !errors.Is(err, errFull) {
+		if err := decode(t, body, encoding); err != nil && !errors.Is(err, errFull) {
 			require.ErrorIs(t, err, ErrMalformed)
 		}
 	})

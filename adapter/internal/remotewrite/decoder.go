@@ -24,6 +24,8 @@ type Sink interface {
 	Histogram(rollup.Histogram)
 	Exemplar(exemplar.Exemplar)
 	Metadata(store.Metadata)
+	// Refuse is told of a part of a well-formed message that makes no sense.
+	Refuse(reason store.Reason, samples int, cause error)
 }
 
 // Reserve is asked for memory as a request unfolds. A few bytes on the wire can
@@ -33,20 +35,6 @@ type Reserve func(bytes int64) error
 
 // ErrMalformed is wrapped by the error for a message of which no part can be trusted.
 var ErrMalformed = errors.New("malformed protobuf")
-
-// PartialError reports parts of a well-formed message that make no sense. The
-// sink has received all the others.
-type PartialError struct {
-	First error
-	Count int
-}
-
-func (e *PartialError) Error() string {
-	if e.Count == 1 {
-		return e.First.Error()
-	}
-	return fmt.Sprintf("%v (and %d more)", e.First, e.Count-1)
-}
 
 // Rough bytes of memory that each decoded item takes, beside its strings and lists.
 const (
@@ -75,7 +63,6 @@ type Decoder struct {
 	sink    Sink
 	reserve Reserve
 	owed    int64 // Memory taken and not yet reserved.
-	partial PartialError
 
 	arena []byte // Label sets that had to be put together. A full chunk is left to the sink.
 
@@ -87,15 +74,12 @@ type Decoder struct {
 }
 
 func (d *Decoder) begin(sink Sink, reserve Reserve) {
-	d.sink, d.reserve, d.owed, d.partial = sink, reserve, 0, PartialError{}
+	d.sink, d.reserve, d.owed = sink, reserve, 0
 	d.arena, d.symbols = d.arena[:0], d.symbols[:0]
 }
 
 func (d *Decoder) end(err error) error {
 	d.sink, d.reserve, d.message = nil, nil, nil
-	if err == nil && d.partial.Count > 0 {
-		return new(d.partial)
-	}
 	return err
 }
 
@@ -112,12 +96,13 @@ func (d *Decoder) settle() error {
 	return d.reserve(owed)
 }
 
-// skip notes a part that is left out. Only the first is put into words.
-func (d *Decoder) skip(describe func() error) {
-	if d.partial.Count++; d.partial.Count == 1 {
-		d.partial.First = describe()
-	}
-}
+// lazyError is put into words only if it is read, which of many refusals few are.
+type lazyError func() error
+
+func (e lazyError) Error() string { return e().Error() }
+
+// skip refuses one histogram or exemplar.
+func (d *Decoder) skip(cause lazyError) { d.sink.Refuse(store.InvalidValue, 1, cause) }
 
 // oversized reports whether an item of a series is too large, and if so skips it.
 func (d *Decoder) oversized(series []byte, what string, size int) bool {

@@ -27,6 +27,7 @@ import (
 type content struct {
 	series   []seriesContent
 	metadata map[store.Metadata]bool
+	refused  error
 }
 
 type seriesContent struct {
@@ -54,6 +55,10 @@ func (c *content) Metadata(m store.Metadata) {
 		c.metadata = map[store.Metadata]bool{}
 	}
 	c.metadata[m] = true
+}
+
+func (c *content) Refuse(_ store.Reason, _ int, cause error) {
+	c.refused = errors.Join(c.refused, cause)
 }
 
 // lines reads the labels only now, to show that they outlast the decoding.
@@ -278,8 +283,10 @@ func fuzz(f *testing.F, v version, seed func(*prompb.WriteRequest, *writev2.Requ
 	f.Fuzz(func(t *testing.T, message []byte) {
 		var got content
 		if err := v.decode(new(Decoder), message, &got, unlimited); err != nil {
-			_, partial := errors.AsType[*PartialError](err)
-			require.True(t, partial || errors.Is(err, ErrMalformed), "%v", err)
+			require.ErrorIs(t, err, ErrMalformed)
+			return
+		}
+		if got.refused != nil {
 			return
 		}
 		if want, err := v.oracle(t, message); err == nil {
@@ -322,8 +329,8 @@ func TestBadReferencesCostOnlyTheirSeries(t *testing.T) {
 		var got content
 		request := &writev2.Request{Symbols: []string{"", "__name__", "up", strings.Repeat("x", 1000)}, Timeseries: []writev2.TimeSeries{bad, good}}
 		err := new(Decoder).V2(marshal(t, request), &got, unlimited)
-		require.ErrorAs(t, err, new(*PartialError))
-		require.ErrorContains(t, err, want)
+		require.NoError(t, err)
+		require.ErrorContains(t, got.refused, want)
 		require.Len(t, got.last().samples, 1)
 	}
 }

@@ -20,8 +20,8 @@ const (
 	v1Histogram = 4<<3 | delimited
 )
 
-// V1 passes the content of a prometheus.WriteRequest to sink. After any error
-// but a *PartialError, what sink has received must be thrown away.
+// V1 passes the content of a prometheus.WriteRequest to sink. After an error,
+// what sink has received must be thrown away.
 func (d *Decoder) V1(message []byte, sink Sink, reserve Reserve) error {
 	d.begin(sink, reserve)
 	return d.end(d.v1Request(message))

@@ -90,7 +90,7 @@ func (d *Decoder) v2Series(index int, message []byte) error {
 	}
 	size, flaw := d.measure(d.refs)
 	if flaw != nil {
-		d.skip(func() error { return fmt.Errorf("series %d of the request%s: %w", index+1, d.nameHint(), flaw) })
+		d.sink.Refuse(store.InvalidLabels, v2Items(message), fmt.Errorf("series %d of the request%s: %w", index+1, d.nameHint(), flaw))
 		return d.charge(seriesCost)
 	}
 	if err := d.charge(seriesCost + size); err != nil {
@@ -101,7 +101,8 @@ func (d *Decoder) v2Series(index int, message []byte) error {
 		wire = store.AppendLabel(wire, d.symbol(d.refs[i]), d.symbol(d.refs[i+1]))
 	}
 	if ref := max(metadata.help, metadata.unit); ref > 0 && int64(ref) >= int64(len(d.symbols)) {
-		d.skip(func() error { return fmt.Errorf("series %s: metadata: %w", describe(wire), d.outside(ref)) })
+		outside := d.outside(ref)
+		d.sink.Refuse(store.InvalidValue, v2Items(message), lazyError(func() error { return fmt.Errorf("series %s: metadata: %w", describe(wire), outside) }))
 		return nil
 	}
 	d.sink.Series(wire)
@@ -118,6 +119,16 @@ func (d *Decoder) v2Series(index int, message []byte) error {
 		}
 	}
 	return err
+}
+
+// v2Items counts the samples, histograms and exemplars of a series that v2Header has checked.
+func v2Items(message []byte) (n int) {
+	for r := (&reader{rest: message}); len(r.rest) > 0; {
+		if tag := r.next(); tag == v2Sample || tag == v2Histogram || tag == v2Exemplar {
+			n++
+		}
+	}
+	return n
 }
 
 // v2Header checks the fields of a series and gathers its label references in

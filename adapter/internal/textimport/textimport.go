@@ -303,3 +303,16 @@ func (d *decoder) endFamily() {
 		d.sink.Metadata(d.family)
 	}
 }
+
+// Samples counts the lines of text that are neither blank nor comments.
+func Samples(text []byte) (n int) {
+	if decoded, err := plain(text); err == nil {
+		text = decoded
+	}
+	for line := range bytes.Lines(text) {
+		if line = bytes.TrimSpace(line); len(line) > 0 && line[0] != '#' {
+			n++
+		}
+	}
+	return n
+}
