@@ -183,7 +183,9 @@ func (d *Decoder) histogram(series, message []byte, into wireHistogram) error {
 		words = len(i.PositiveSpans) + len(i.NegativeSpans) + len(i.PositiveBuckets) + len(i.NegativeBuckets) + len(i.CustomValues)
 	}
 	if err := reduceSchema(h); err != nil {
-		d.skip(func() error { return fmt.Errorf("series %s: a native histogram at %d: %w", describe(series), h.T, err) })
+		d.skip(func() error {
+			return fmt.Errorf("series %s: a native histogram at %d: %w", describe(series), into.GetTimestamp(), err)
+		})
 	} else {
 		d.sink.Histogram(h)
 	}

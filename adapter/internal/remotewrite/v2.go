@@ -101,8 +101,8 @@ func (d *Decoder) v2Series(index int, message []byte) error {
 		wire = store.AppendLabel(wire, d.symbol(d.refs[i]), d.symbol(d.refs[i+1]))
 	}
 	if ref := max(metadata.help, metadata.unit); ref > 0 && int64(ref) >= int64(len(d.symbols)) {
-		outside := d.outside(ref)
-		d.sink.Refuse(store.InvalidValue, v2Items(message), lazyError(func() error { return fmt.Errorf("series %s: metadata: %w", describe(wire), outside) }))
+		series, outside := wire, d.outside(ref) // To capture wire would move it to the heap for every series.
+		d.sink.Refuse(store.InvalidValue, v2Items(message), lazyError(func() error { return fmt.Errorf("series %s: metadata: %w", describe(series), outside) }))
 		return nil
 	}
 	d.sink.Series(wire)

@@ -1,5 +1,5 @@
-// Package textimport reads a push in Prometheus's text format, with what
-// OpenMetrics adds to it. It knows nothing of HTTP or compression, and leaves it
+// Package textimport turns a push in Prometheus's text format or in
+// OpenMetrics into a batch. It knows nothing of HTTP or compression, and leaves it
 // to the store to judge times and the limits on labels.
 package textimport
 
@@ -8,19 +8,16 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"strconv"
-	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/exemplar"
 	"github.com/prometheus/prometheus/model/labels"
-	"github.com/prometheus/prometheus/model/textparse"
-	"github.com/prometheus/prometheus/model/value"
+	"github.com/prometheus/prometheus/model/metadata"
 	xunicode "golang.org/x/text/encoding/unicode"
 
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
+	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store"
 )
 
@@ -38,6 +35,7 @@ const (
 type Sink interface {
 	SeriesLabels(labels.Labels)
 	Sample(t int64, v float64)
+	Histogram(rollup.Histogram)
 	Exemplar(exemplar.Exemplar)
 	Metadata(store.Metadata)
 }
@@ -110,25 +108,28 @@ type decoder struct {
 	opts    Options
 	sink    Sink
 	builder *labels.Builder
-	family  store.Metadata // What the comments so far say of the latest metric that they name.
-	scratch []byte
+	// What the comments so far say of the latest metric that they name.
+	family      string
+	description metadata.Metadata
 }
 
-// line returns the bytes of text that the sink keeps of it.
-func (d *decoder) line(line []byte) (size int, err error) {
-	switch {
-	case len(line) > maxLineBytes:
-		return 0, fmt.Errorf("its %d bytes are over the limit of %d for a line", len(line), maxLineBytes)
-	case line[0] == '#':
-		return len(line), d.comment(string(line[1:]))
+// line returns the bytes that the sink keeps of it.
+func (d *decoder) line(text []byte) (size int, err error) {
+	if len(text) > maxLineBytes {
+		return 0, fmt.Errorf("its %d bytes are over the limit of %d for a line", len(text), maxLineBytes)
 	}
-	end := seriesEnd(line)
-	series, err := d.series(line[:end])
+	line := exposition.Cut(text)
+	if len(line.Series) == 0 {
+		return len(text), d.comment(line.Rest)
+	}
+	series, err := exposition.ParseSeries(string(line.Series), exposition.Text)
 	if err != nil {
 		return 0, err
 	}
-	numbers, comment, _ := bytes.Cut(line[end:], []byte("#"))
-	t, v, err := parsePoint(string(numbers), d.opts.Time)
+	if !series.Has(model.MetricNameLabel) {
+		return 0, errors.New("the series has no metric name")
+	}
+	s, err := exposition.ParseSample(line.Rest, d.time)
 	if err != nil {
 		return 0, err
 	}
@@ -140,94 +141,30 @@ func (d *decoder) line(line []byte) (size int, err error) {
 		series = d.builder.Labels()
 	}
 	d.sink.SeriesLabels(series)
-	d.sink.Sample(t, v)
-	if comment = bytes.TrimLeft(comment, blanks); bytes.HasPrefix(comment, []byte("{")) {
-		if err := d.exemplar(comment, t); err != nil {
-			return 0, fmt.Errorf("exemplar: %w", err)
-		}
+	size = int(series.ByteSize())
+	switch h := s.Histogram; {
+	case h == nil:
+		d.sink.Sample(s.T, s.Float)
+	case h.IsFloatHistogram():
+		d.sink.Histogram(rollup.Histogram{T: s.T, Float: h.ToFloatHistogram()})
+	default:
+		d.sink.Histogram(rollup.Histogram{T: s.T, Int: h.ToIntHistogram()})
 	}
-	return int(series.ByteSize()) + len(comment), nil
+	if s.Histogram != nil {
+		size += 8 * len(line.Rest) // A byte may stand for a bucket.
+	}
+	if s.Exemplar != nil {
+		d.sink.Exemplar(*s.Exemplar)
+		size += len(line.Rest)
+	}
+	return size, nil
 }
 
-// seriesEnd returns the length of the name{labels} with which text begins.
-func seriesEnd(text []byte) int {
-	name := bytes.IndexAny(text, "{ \t")
-	if name < 0 {
-		return len(text)
-	}
-	if !bytes.HasPrefix(bytes.TrimLeft(text[name:], blanks), []byte("{")) {
-		return name
-	}
-	for i, quoted := name, false; i < len(text); i++ {
-		switch c := text[i]; {
-		case c == '\\' && quoted:
-			i++
-		case c == '"':
-			quoted = !quoted
-		case c == '}' && !quoted:
-			return i + 1
-		}
-	}
-	return len(text)
-}
-
-// dottedName matches the names that VictoriaMetrics takes as they are, and Prometheus only in quotes.
-var dottedName = regexp.MustCompile(`^[a-zA-Z_:][\w:]*\.[\w:.]*`)
-
-func (d *decoder) series(text []byte) (labels.Labels, error) {
-	ls, err := d.parseSeries("", text)
-	if err == nil {
-		return ls, nil
-	}
-	if name := dottedName.Find(text); name != nil {
-		if ls, err = d.parseSeries("dotted", text[len(name):]); err == nil {
-			ls = labels.NewBuilder(ls).Set(model.MetricNameLabel, string(name)).Labels()
-		}
-	}
-	return ls, err
-}
-
-// parseSeries reads name+text with Prometheus's parser, which wants a whole line.
-func (d *decoder) parseSeries(name string, text []byte) (ls labels.Labels, err error) {
-	d.scratch = append(append(append(d.scratch[:0], name...), text...), " 0\n"...)
-	p := textparse.NewPromParser(d.scratch, nil, false)
-	entry, err := p.Next()
-	if err != nil {
-		// The rest of its message quotes the scratch line, which the user never wrote.
-		cause, _, _ := strings.Cut(err.Error(), " while parsing: ")
-		cause, _, _ = strings.Cut(cause, ", got ")
-		return ls, errors.New(cause)
-	}
-	if parsed, _, _ := p.Series(); entry != textparse.EntrySeries || len(bytes.TrimRight(parsed, blanks)) != len(name)+len(text) {
-		return ls, errors.New(`expected a series such as name{label="value"}`)
-	}
-	p.Labels(&ls)
-	if name, repeated := ls.HasDuplicateLabelNames(); repeated {
-		return ls, fmt.Errorf("the label %q is given twice", name)
-	}
-	return ls, nil
-}
-
-// parsePoint reads a value and, if one follows, a timestamp.
-func parsePoint(text string, fallback int64) (t int64, v float64, err error) {
-	number, rest := cutWord(text)
-	stamp, rest := cutWord(rest)
-	// Go also reads hexadecimal floats and underscores, which the formats lack.
-	switch v, err = strconv.ParseFloat(number, 64); {
-	case number == "":
-		return 0, 0, errors.New("the series has no value")
-	case err != nil || strings.ContainsAny(number, "pP_"):
-		return 0, 0, fmt.Errorf("the value %.40q is not a number", number)
-	case rest != "":
-		return 0, 0, fmt.Errorf("%.40q follows the value and the timestamp", rest)
-	case math.IsNaN(v):
-		v = math.Float64frombits(value.NormalNaN)
-	}
+func (d *decoder) time(stamp string) (int64, error) {
 	if stamp == "" {
-		return fallback, v, nil
+		return d.opts.Time, nil
 	}
-	t, err = ParseTimestamp(stamp)
-	return t, v, err
+	return ParseTimestamp(stamp)
 }
 
 // ParseTimestamp reads Unix time in milliseconds or seconds, and returns milliseconds.
@@ -242,65 +179,22 @@ func ParseTimestamp(text string) (int64, error) {
 	return int64(math.Round(t)), nil
 }
 
-func cutWord(text string) (word, rest string) {
-	text = strings.TrimSpace(text)
-	if i := strings.IndexFunc(text, unicode.IsSpace); i >= 0 {
-		return text[:i], strings.TrimSpace(text[i:])
-	}
-	return text, ""
-}
-
-func (d *decoder) exemplar(text []byte, sampleTime int64) error {
-	end := seriesEnd(text)
-	ls, err := d.parseSeries("exemplar", text[:end])
-	if err != nil {
+func (d *decoder) comment(text string) error {
+	said, err := exposition.ParseDescription(text)
+	if err != nil || said.Metric == "" {
 		return err
 	}
-	t, v, err := parsePoint(string(text[end:]), sampleTime)
-	if err == nil {
-		d.sink.Exemplar(exemplar.Exemplar{Labels: labels.NewBuilder(ls).Del(model.MetricNameLabel).Labels(), Value: v, Ts: t, HasTs: true})
-	}
-	return err
-}
-
-var helpUnescaper = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\"`, `"`)
-
-func (d *decoder) comment(text string) error {
-	keyword, rest := cutWord(text)
-	if keyword != "HELP" && keyword != "TYPE" && keyword != "UNIT" {
-		return nil
-	}
-	if !utf8.ValidString(rest) {
-		return errors.New("it is not UTF-8")
-	}
-	name, content := cutWord(rest)
-	if quoted, err := strconv.QuotedPrefix(rest); err == nil && quoted[0] == '"' {
-		name, content = helpUnescaper.Replace(quoted[1:len(quoted)-1]), strings.TrimLeft(rest[len(quoted):], blanks)
-	}
-	if name != d.family.Metric {
+	if said.Metric != d.family {
 		d.endFamily()
-		d.family = store.Metadata{Metric: name, Type: "unknown"}
+		d.family, d.description = said.Metric, metadata.Metadata{Type: model.MetricTypeUnknown}
 	}
-	switch keyword {
-	case "HELP":
-		d.family.Help = helpUnescaper.Replace(content)
-	case "UNIT":
-		d.family.Unit = content
-	default:
-		switch content {
-		case "untyped", "unknown":
-		case "counter", "gauge", "histogram", "gaugehistogram", "summary", "info", "stateset":
-			d.family.Type = content
-		default:
-			return fmt.Errorf("%.40q is not a metric type, such as counter, gauge, histogram or summary", content)
-		}
-	}
+	d.description = said.AddTo(d.description)
 	return nil
 }
 
 func (d *decoder) endFamily() {
-	if d.family.Metric != "" {
-		d.sink.Metadata(d.family)
+	if m := d.description; d.family != "" {
+		d.sink.Metadata(store.Metadata{Metric: d.family, Type: string(m.Type), Help: m.Help, Unit: m.Unit})
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
 
+	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store"
 )
 
@@ -24,6 +25,7 @@ type transcript struct {
 
 func (s *transcript) SeriesLabels(ls labels.Labels) { s.series = ls }
 func (s *transcript) Sample(t int64, v float64)     { s.add("%s %v @%d", s.series, v, t) }
+func (s *transcript) Histogram(h rollup.Histogram)  { s.add("%s %v @%d", s.series, h.Int, h.T) }
 func (s *transcript) Exemplar(e exemplar.Exemplar)  { s.add("# %s %v @%d", e.Labels, e.Value, e.Ts) }
 func (s *transcript) Metadata(m store.Metadata)     { s.add("%q", m) }
 
@@ -38,17 +40,20 @@ func decode(text string, extra ...labels.Label) ([]string, error) {
 }
 
 var goodText = map[string][]string{
-	`build_bytes{branch="main"} 77`:           {`{__name__="build_bytes", branch="main"} 77 @7`},
-	"\ufeff  a\t1 \r\n\r\n# note\r\nb 2\r\n":  {`{__name__="a"} 1 @7`, `{__name__="b"} 2 @7`},
-	"a 1 1769860800123\na 2 1769860800":       {`{__name__="a"} 1 @1769860800123`, `{__name__="a"} 2 @1769860800000`},
-	"a -Inf 1769860800.25 # why\n# EOF\n":     {`{__name__="a"} -Inf @1769860800250`},
-	`a { b = "} #\"\\\n" , } NaN`:             {`{__name__="a", b="} #\"\\\n"} NaN @7`},
-	`{"größe.total","a.b"="c"} 1e3`:           {`{__name__="größe.total", "a.b"="c"} 1000 @7`},
-	`a.b{c="d"} 1`:                            {`{__name__="a.b", c="d"} 1 @7`},
-	`a{le="1"} 3 # {trace="x"} 0.5`:           {`{__name__="a", le="1"} 3 @7`, `# {trace="x"} 0.5 @7`},
-	"# HELP a b\\nc\n# TYPE a counter\na 1\n": {`{__name__="a"} 1 @7`, `{"a" "counter" "b\nc" ""}`},
-	"# TYPE \"a b\" gauge\n# UNIT c bytes":    {`{"a b" "gauge" "" ""}`, `{"c" "unknown" "" "bytes"}`},
-	"":                                        nil,
+	`build_bytes{branch="main"} 77`:                      {`{__name__="build_bytes", branch="main"} 77 @7`},
+	"\ufeff  a\t1 \r\n\r\n# note\r\nb 2\r\n":             {`{__name__="a"} 1 @7`, `{__name__="b"} 2 @7`},
+	"a 1 1769860800123\na 2 1769860800":                  {`{__name__="a"} 1 @1769860800123`, `{__name__="a"} 2 @1769860800000`},
+	"a -Inf 1769860800.25 # why\n# EOF\n":                {`{__name__="a"} -Inf @1769860800250`},
+	`a { b = "} #\"\\\n" , } NaN`:                        {`{__name__="a", b="} #\"\\\n"} NaN @7`},
+	`{"größe.total","a.b"="c"} 1e3`:                      {`{__name__="größe.total", "a.b"="c"} 1000 @7`},
+	`a{b="c" d="e"} 1`:                                   {`{__name__="a", b="c", d="e"} 1 @7`},
+	`{__name__="a",b="C:\temp"} 1`:                       {`{__name__="a", b="C:\\temp"} 1 @7`},
+	"# redband a histogram:CAA=\n# redband is a store\n": {`{__name__="a"} {count:0, sum:0} @7`},
+	`a.b{c="d"} 1`:                                       {`{__name__="a.b", c="d"} 1 @7`},
+	`a{le="1"} 3 # {trace="x"} 0.5`:                      {`{__name__="a", le="1"} 3 @7`, `# {trace="x"} 0.5 @7`},
+	"# HELP a b\\nc\n# TYPE a counter\na 1\n":            {`{__name__="a"} 1 @7`, `{"a" "counter" "b\nc" ""}`},
+	"# TYPE \"a b\" gauge\n# UNIT c bytes":               {`{"a b" "gauge" "" ""}`, `{"c" "unknown" "" "bytes"}`},
+	"":                                                   nil,
 }
 
 func TestGoodText(t *testing.T) {
@@ -61,17 +66,17 @@ func TestGoodText(t *testing.T) {
 
 var badLines = map[string]string{
 	"a":                       "has no value",
-	"a 1,5":                   `the value "1,5" is not a number`,
+	"a 1,5":                   `value "1,5" is not a number`,
 	"a 0x1p2":                 "is not a number",
-	"a 1 2 3":                 `"3" follows`,
+	"a 1 2 3":                 `not "1 2 3"`,
 	"a 1 yesterday":           `the timestamp "yesterday"`,
 	"a 1 1769860800000000000": "milliseconds or seconds",
-	`a{b=c} 1`:                "expected label value",
-	`a{b="c} 1`:               "expected label value",
-	`a{b="c" 1`:               "expected label name",
-	`a{b="1",b="2"} 1`:        `the label "b" is given twice`,
-	`{b="c"} 1`:               "metric name not set",
-	"a-1 2":                   "expected a series",
+	`a{b=c} 1`:                `expected label="value"`,
+	`a{b="c} 1`:               "is not closed",
+	`a{b="c" 1`:               "the closing brace",
+	`a{b="1",b="2"} 1`:        `label "b" is given twice`,
+	`{b="c"} 1`:               "no metric name",
+	"a/1 2":                   "is not a metric name",
 	"a{b=\"\xff\"} 1":         "UTF-8",
 	"# TYPE a number":         "not a metric type",
 	`a 1 # {b="c"}`:           "exemplar: ",

@@ -5,7 +5,4 @@
 // stored wrongly could not be overwritten later. The check finds the lines that
 // are wrong, and settles what one line cannot: the decimal mark, the units, and
 // the order of day and month.
-//
-// Prometheus's textparse is not used because it needs the whole input in memory,
-// rounds OpenMetrics timestamps down through a float, and rewrites "le" labels.
 package textfile

@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 	"github.com/redband-tsdb/redband/adapter/transfer/internal/feed"
 )
 
@@ -182,7 +183,7 @@ func (t *table) assignRoles(cells []string, opts Options) error {
 		c := &t.columns[i]
 		switch c.heading = cell; {
 		case !utf8.ValidString(cell):
-			return fmt.Errorf("%s: %w", excerpt(cell), errNotUTF8)
+			return fmt.Errorf("%s: %w", excerpt(cell), withEncodingHint(exposition.ErrNotUTF8))
 		case cell == "" && i > 0:
 			continue
 		case cell == "", o.ignores(cell): // Data frames number their rows in an unnamed first column.
@@ -322,7 +323,7 @@ func (t *table) nameColumns(opts Options, observer feed.Observer) error {
 func headingLabels(heading, metric string, rename func(string) string) (labels.Labels, error) {
 	switch {
 	case strings.Contains(heading, "{"):
-		list, err := parseSeries(nil, heading, promQLQuoting)
+		list, err := exposition.AppendLabels(nil, heading, exposition.PromQL)
 		if err != nil {
 			return labels.EmptyLabels(), err
 		}

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 )
 
 const (
@@ -20,7 +22,13 @@ const (
 	byteOrderMark = "\ufeff"
 )
 
-var errNotUTF8 = errors.New("the text is not UTF-8: name the file's encoding, such as --encoding=windows-1252")
+// withEncodingHint adds the way out to the error for text that is not UTF-8.
+func withEncodingHint(err error) error {
+	if errors.Is(err, exposition.ErrNotUTF8) {
+		return fmt.Errorf("%w: name the file's encoding, such as --encoding=windows-1252", err)
+	}
+	return err
+}
 
 // lines walks the lines of a file, whatever its compression, encoding and line ends.
 type lines struct {
@@ -194,11 +202,4 @@ func (l *lines) done() float64 {
 	return float64(offset) / float64(max(l.file.Size(), 1))
 }
 
-// excerpt quotes text from a file for a message.
-func excerpt[T string | []byte](text T) string {
-	const limit = 80
-	if len(text) > limit {
-		return fmt.Sprintf("%q...", text[:limit])
-	}
-	return fmt.Sprintf("%q", text)
-}
+func excerpt[T string | []byte](text T) string { return exposition.Excerpt(text) }

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 )
 
 const (
@@ -37,7 +39,7 @@ type unitUse struct {
 
 // fitsAnyUnit reports whether a plain cell means the same whatever the unit of its neighbours is.
 func fitsAnyUnit(cell string) bool {
-	return !strings.ContainsAny(cell, "123456789") || strings.HasPrefix(cell, nanPrefix) || strings.HasPrefix(cell, histogramPrefix)
+	return !strings.ContainsAny(cell, "123456789") || strings.HasPrefix(cell, exposition.NaNPrefix) || strings.HasPrefix(cell, exposition.HistogramPrefix)
 }
 
 func (m *measure) observe(cell string, line int64, n *numbers) {

@@ -60,7 +60,7 @@ type pass struct {
 type lineParser func(l *lines, skim bool) error
 
 func (p *pass) run(ctx context.Context, fromLine int64) error {
-	parse := newExposition(p).parse
+	parse := newTextLines(p).parse
 	if p.table != nil {
 		parse = (&rows{pass: p}).parse
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 	"unicode"
+
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 )
 
 // maxQuotedBytes bounds what a stray quote can swallow.
@@ -44,7 +46,7 @@ func bareCellEnd(s string, separator byte) int {
 		return len(s)
 	}
 	if brace := strings.IndexByte(s[:end], '{'); brace >= 0 && strings.Contains(s[brace:end], `="`) {
-		if n, _ := seriesEnd([]byte(s[brace:])); brace+n > end && s[brace+n-1] == '}' {
+		if n, _ := exposition.SeriesEnd([]byte(s[brace:])); brace+n > end && s[brace+n-1] == '}' {
 			after, _, _ := strings.Cut(s[brace+n:], string(separator))
 			return brace + n + len(after)
 		}

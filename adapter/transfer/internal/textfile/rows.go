@@ -8,6 +8,7 @@ import (
 
 	"github.com/prometheus/prometheus/model/labels"
 
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 	"github.com/redband-tsdb/redband/adapter/transfer/internal/feed"
 )
 
@@ -185,7 +186,7 @@ func (r *rows) labels(value int) (ls labels.Labels, err error) {
 		case labelColumn:
 			list = append(list, labels.Label{Name: c.label, Value: r.cells[i]})
 		case seriesColumn:
-			list, err = parseSeries(list, r.cells[i], promQLQuoting)
+			list, err = exposition.AppendLabels(list, r.cells[i], exposition.PromQL)
 		case labelsColumn:
 			list, err = parseLabelList(list, strings.TrimSpace(r.cells[i]))
 		default:
@@ -203,7 +204,7 @@ func parseLabelList(dst []labels.Label, s string) ([]labels.Label, error) {
 		if !strings.HasSuffix(s, "}") {
 			s = "{" + s + "}"
 		}
-		return parseSeries(dst, s, promQLQuoting)
+		return exposition.AppendLabels(dst, s, exposition.PromQL)
 	}
 	for item := range strings.FieldsFuncSeq(s, func(r rune) bool { return r == ',' || r == ';' }) {
 		name, value, ok := strings.Cut(item, "=")

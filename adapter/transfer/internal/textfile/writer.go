@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/prometheus/model/metadata"
 	"github.com/prometheus/prometheus/model/value"
 
+	"github.com/redband-tsdb/redband/adapter/internal/exposition"
 	"github.com/redband-tsdb/redband/adapter/transfer/internal/feed"
 )
 
@@ -83,7 +84,7 @@ func (w *Writer) Point(series *feed.Series, p feed.Point) (err error) {
 			line = append(line, w.prefix...)
 		} else {
 			if w.hidden == "" {
-				w.hidden = hiddenPrefix + FormatSeries(series.Labels) + " "
+				w.hidden = exposition.HiddenPrefix + FormatSeries(series.Labels) + " "
 			}
 			line = append(line, w.hidden...)
 		}
@@ -116,7 +117,7 @@ func (w *Writer) begin(series *feed.Series) {
 		w.prefix = `,"` + strings.ReplaceAll(FormatSeries(series.Labels), `"`, `""`) + `",`
 		return
 	}
-	w.prefix = w.screen(formatSeries(series.Labels, expositionQuoting)) + " "
+	w.prefix = w.screen(exposition.FormatSeries(series.Labels, exposition.Text)) + " "
 	metric := series.Labels.Get(model.MetricNameLabel)
 	if name, m := findFamily(w.families, metric); name != "" {
 		w.describe(name, metric, m)
@@ -156,7 +157,7 @@ func (w *Writer) describe(family, metric string, m metadata.Metadata) {
 	// OpenMetrics allows a unit only where it ends the name.
 	hasUnit := w.format == OpenMetrics && model.LegacyValidation.IsValidLabelName(m.Unit) && strings.HasSuffix(family, "_"+m.Unit)
 	if !model.LegacyValidation.IsValidMetricName(family) {
-		family = w.screen(expositionQuoting.quote(strings.ReplaceAll(family, "\r", " ")))
+		family = w.screen(exposition.Text.Quote(strings.ReplaceAll(family, "\r", " ")))
 	}
 	if help != "" {
 		w.println("# HELP", family, w.screen(help))
