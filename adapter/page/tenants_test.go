@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -67,8 +68,24 @@ func TestTenantsAndRules(t *testing.T) {
 
 		b.open("view", "status", "tenant", "bank")
 		b.see("#largest-metrics", "orders1")
+		b.see("#none-discarded", "None")
 		b.click("#to-rules")
 		b.see("#no-rules", "No rules")
+	})
+
+	b.run(t, "discarded", func(t *testing.T, b *tab) {
+		old := write("old", fmt.Sprintf("orders{till=%q} 1 %d\n", "<b>"+strings.Repeat("x", 90), now/2))
+		output, status := testenv.RunRedband(t, "import", "--url="+redband.URL, "--tenant=shop", "--state.dir="+dir, old)
+		require.NotZero(t, status, output)
+		b.open("view", "status", "tenant", "shop")
+		b.see("#discarded h3", "too_old1")
+		b.see("#discarded li code", `till="<b>xxx`)
+		b.see("#discarded li p", "past the retention")
+		b.usePhone()
+		b.requireFits()
+		choose("bank")
+		b.see("#none-discarded", "None")
+		require.Empty(t, b.texts("#discarded li"))
 	})
 
 	b.run(t, "rules", func(t *testing.T, b *tab) {

@@ -93,6 +93,9 @@ export const tenancy = async () => (await call("api/v1/status/tenancy")).data;
 /** @returns {Promise<import("./status.js").Storage>} */
 export const storage = async () => (await call("api/v1/status/storage")).data;
 
+/** @returns {Promise<import("./discarded.js").Discarded[]>} */
+export const discarded = async () => (await call("api/v1/status/discarded")).data;
+
 /** @returns {Promise<{seriesCountByMetricName: Ranking, labelValueCountByLabelName: Ranking}>} */
 export const cardinality = async () => (await call("api/v1/status/tsdb")).data;
 

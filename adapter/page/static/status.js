@@ -1,7 +1,8 @@
-// The status view: the database's figures, its bands, and where its series are.
+// The status view: the database's figures, its bands, where its series are, and what was not stored.
 
-import { cardinality, storage } from "./api.js";
+import { cardinality, discarded, storage } from "./api.js";
 import { bandChip } from "./bands.js";
+import { drawDiscarded } from "./discarded.js";
 import { byId, make, showError } from "./dom.js";
 import { formatBytes, formatCount, formatDuration, formatMinute, formatNumber } from "./format.js";
 import { link } from "./state.js";
@@ -54,10 +55,12 @@ export async function showStatus(signal) {
   // What is on show may be another tenant's.
   for (const id of ["figures", "bands", "largest-metrics", "largest-labels"]) byId(id).replaceChildren();
   showError(byId("cold-error"), null);
+  drawDiscarded(null);
   while (!signal.aborted) {
     try {
-      const stats = await storage();
+      const [stats, notStored] = await Promise.all([storage(), discarded()]);
       if (signal.aborted) return;
+      drawDiscarded(notStored);
       const now = { time: performance.now(), written: stats.samplesWritten };
       // The count starts again with the process.
       readings = [...readings.filter(({ time, written }) => now.time - time <= rateWindow && written <= now.written), now];
