@@ -22,7 +22,7 @@ func main() {
 	run.Flag("grow", "Run redband alone, at one and at ten times this size, one of "+strings.Join(bench.Dimensions(), ", ")+". May be repeated.").
 		EnumsVar(&opts.Grow, bench.Dimensions()...)
 	run.Flag("scale", "Multiply the numbers of series by this.").Default("1").Float64Var(&opts.Scale)
-	run.Flag("brief", "Leave out the lines size and ingest, and make year, history and active smaller. Their rows say by how much.").BoolVar(&opts.Brief)
+	run.Flag("brief", "Leave out the lines size, ingest and relabel, and make year, history and active smaller. Their rows say by how much.").BoolVar(&opts.Brief)
 	limit := run.Flag("time-limit", "Stop after this long, and print what has been measured.").Default("12h").Duration()
 	run.Flag("quick", "Do little of everything: a check of the benchmark, not a measurement.").BoolVar(&opts.Quick)
 	run.Flag("alone", "Leave out the peers.").BoolVar(&opts.Alone)

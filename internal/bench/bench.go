@@ -98,6 +98,7 @@ var lines = []line{
 	{"tenants", (*pass).tenantsLine},
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
+	{"relabel", (*pass).relabelLine},
 	{"history", (*pass).historyLine},
 	{"active", (*pass).activeLine},
 }
@@ -193,7 +194,7 @@ func Run(ctx context.Context, opts Options) error {
 	defer os.RemoveAll(base.dir)
 
 	if opts.Brief && len(opts.Lines) == 0 {
-		opts.Lines = slices.DeleteFunc(Lines(), func(name string) bool { return name == "size" || name == "ingest" })
+		opts.Lines = slices.DeleteFunc(Lines(), func(name string) bool { return name == "size" || name == "ingest" || name == "relabel" })
 	}
 	var errs []error
 	if len(opts.Grow) == 0 {
