@@ -71,6 +71,13 @@ func TestRelabellingKeepsEachSeriesItsData(t *testing.T) {
 		requireSame(t, run, f.readOne(rollup.Raw, metric(name)).Run, false, name)
 	}
 	require.Equal(t, map[Reason]int64{"relabelled": 6}, f.discardedByReason())
+
+	// A series is in the same partition whether or not it was relabelled.
+	direct := requests("eu_jobs", 0, 20)
+	direct.Received = false
+	f.writeBatch(requests("jobs", 0, 20))
+	f.writeBatch(direct)
+	require.Equal(t, 3+20, f.set.Series())
 }
 
 func TestLimitsSpareOtherSeries(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -21,11 +22,14 @@ const (
 	relabelBaseBytes, relabelSeriesBytes = 32 << 20, 1 << 10
 	// outcomeBytes is roughly what a remembered series takes beside its labels.
 	outcomeBytes = 100
+	// blockBytes is the most that is allocated at once for the labels of outcomes.
+	blockBytes = 256 << 10
 )
 
-// outcome is what the rules make of a series. The zero value leaves it as it is.
+// outcome is what the rules make of a series.
 type outcome struct {
-	set       []byte // Never changes.
+	set       []byte // Nil if the series stays as it is. It never changes.
+	family    uint64 // The FamilyHash of the series as it is then. Not computing that pays for the look-up.
 	droppedBy int    // The number of a rule, from 1.
 }
 
@@ -39,6 +43,7 @@ type relabeler struct {
 	mu       sync.RWMutex
 	seen     *catalog.Catalog
 	outcomes []outcome // By id in seen.
+	block    []byte    // Takes their sets, in the order in which senders will need them again.
 	bytes    int
 	unkept   int // Outcomes for which there was no room.
 }
@@ -89,7 +94,7 @@ func (r *relabeler) resolve(dst []outcome, series []batchSeries, maxBytes func()
 func (r *relabeler) apply(sent []byte, parser *labelset.Parser, builder *labels.Builder) outcome {
 	parsed, err := parser.Parse(sent)
 	if err != nil {
-		return outcome{} // The write refuses it, and says why.
+		return outcome{family: labelset.FamilyHash(sent)} // The write refuses it, and says why.
 	}
 	builder.Reset(labels.New(parsed...))
 	for i := range r.rules {
@@ -97,11 +102,11 @@ func (r *relabeler) apply(sent []byte, parser *labelset.Parser, builder *labels.
 			return outcome{droppedBy: i + 1}
 		}
 	}
-	set := labelset.AppendLabels(make([]byte, 0, len(sent)), builder.Labels())
+	set := labelset.AppendLabels(make([]byte, 0, len(sent)+64), builder.Labels())
 	if bytes.Equal(set, sent) {
-		return outcome{}
+		return outcome{family: labelset.FamilyHash(sent)}
 	}
-	return outcome{set: bytes.Clone(set)}
+	return outcome{set: set, family: labelset.FamilyHash(set)}
 }
 
 // remember needs the lock. Senders go round and round their series, so to evict the oldest
@@ -119,6 +124,13 @@ func (r *relabeler) remember(sent []byte, o outcome, maxBytes int) {
 		}
 		return
 	}
+	if n := len(o.set); n > 0 {
+		if n > cap(r.block)-len(r.block) {
+			r.block = make([]byte, 0, max(n, min(r.bytes, blockBytes)))
+		}
+		r.block = append(r.block, o.set...)
+		o.set = slices.Clip(r.block[len(r.block)-n:])
+	}
 	r.seen.Add(catalog.Series{ID: uint32(len(r.outcomes)), Set: sent})
 	r.outcomes, r.bytes = append(r.outcomes, o), r.bytes+size
 }
@@ -126,13 +138,15 @@ func (r *relabeler) remember(sent []byte, o outcome, maxBytes int) {
 // relabeled is a batch as the rules leave it. The caller's stays as it is, since it may be written again.
 type relabeled struct {
 	Batch
-	outcomes []outcome
+	outcomes []outcome // By series that was sent.
+	families []uint64  // By series that is kept.
 }
 
 var relabeleds = sync.Pool{New: func() any { return new(relabeled) }}
 
 func (b *relabeled) release() {
 	clear(b.outcomes)
+	b.families = b.families[:0]
 	b.Reset()
 	relabeleds.Put(b)
 }
@@ -154,12 +168,23 @@ func (w *write) relabel() (release func()) {
 		if o.set != nil {
 			set = o.set
 		}
+		kept.families = append(kept.families, o.family)
 		if kept.Series(set); sent.floatsOnly() {
 			kept.data.Samples = append(kept.data.Samples, sent.samples(i)...)
 		} else {
 			chunk.Append(&kept.data, sent.contents(i))
 		}
 	}
-	w.batch = &kept.Batch
+	w.batch, w.families = &kept.Batch, kept.families
 	return kept.release
+}
+
+// familyHash is labelset.FamilyHash. Relabelling knows it already for the very bytes that the batch has.
+func (w *write) familyHash(set []byte, series int32) uint64 {
+	if w.families != nil {
+		if own := w.batch.series[series].set; len(set) > 0 && len(set) == len(own) && &set[0] == &own[0] {
+			return w.families[series]
+		}
+	}
+	return labelset.FamilyHash(set)
 }

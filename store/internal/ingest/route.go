@@ -16,6 +16,7 @@ import (
 type write struct {
 	*Ingester
 	batch    *Batch
+	families []uint64           // By series of a batch that was relabelled.
 	shares   []*partition.Share // By partition.
 	samples  []writelog.Sample
 	unknown  []int32 // Series of the batch whose bytes no catalogue has.
@@ -71,7 +72,7 @@ func (w *write) floats(series int32) ([]rollup.Sample, bool) {
 
 // assign adds a series to the share of its partition, in place as Batch.Series does.
 func (w *write) assign(set []byte, series int32) {
-	number, n := labelset.FamilyHash(set), uint64(len(w.shares))
+	number, n := w.familyHash(set, series), uint64(len(w.shares))
 	if n&(n-1) == 0 { // As by default, which spares a slow division.
 		number &= n - 1
 	} else {
