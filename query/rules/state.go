@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/golang/snappy"
@@ -27,7 +29,25 @@ type groupState struct {
 	Began   time.Time
 	Took    time.Duration
 	Rules   map[string]ruleState // By the keys of ruleKeys.
+
+	// Recorded is the time of the step from which recording rules go on. It is before At if
+	// results could not be stored, and after it if a hold has made up some steps.
+	Recorded time.Time
+	Unstored bool   `json:",omitempty"` // The last turn could not store the results of recording rules.
+	Refusal  string `json:",omitempty"` // The mark of refused writes that the last turn saw.
+	Hold     *hold  `json:",omitempty"` // Set if the turns since At were held.
 }
+
+// turn returns the time of the last turn, whether it was an evaluation or held.
+func (s groupState) turn() time.Time {
+	if s.Hold != nil {
+		return s.Hold.Latest
+	}
+	return s.At
+}
+
+// recordedSample returns the timestamp of the results of the step at Recorded.
+func (s groupState) recordedSample() time.Time { return s.Recorded.Add(s.Sampled.Sub(s.At)) }
 
 type ruleState struct {
 	Health promrules.RuleHealth
@@ -40,6 +60,11 @@ type ruleState struct {
 type alertState struct {
 	promrules.Alert
 	Value string // Hides the alert's own, since JSON has no NaN.
+}
+
+func (a alertState) alert() *promrules.Alert {
+	a.Alert.Value, _ = strconv.ParseFloat(a.Value, 64) // It is only shown.
+	return &a.Alert
 }
 
 // ruleKeys tell the rules of a group apart in the way that Prometheus does on a reload.
@@ -55,7 +80,7 @@ func ruleKeys(g *promrules.Group) []string {
 
 func capture(g *promrules.Group, owner string, at time.Time) groupState {
 	s := groupState{
-		Owner: owner, At: at, Sampled: at.Add(-g.QueryOffset()),
+		Owner: owner, At: at, Sampled: at.Add(-g.QueryOffset()), Recorded: at,
 		Began: g.GetLastEvaluation(), Took: g.GetEvaluationTime(), Rules: map[string]ruleState{},
 	}
 	for i, key := range ruleKeys(g) {
@@ -104,9 +129,10 @@ func (e *Evaluator) states(ctx context.Context, groups ...*promrules.Group) ([]g
 			groups[i].Logger().Warn("The saved state of the rule group is damaged, and is left out", "err", err)
 			states[i] = groupState{}
 		}
-		if e.inFuture(groups[i], states[i].At) {
+		if e.inFuture(groups[i], states[i].turn()) {
 			states[i] = groupState{}
 		}
+		states[i].Recorded = cmp.Or(states[i].Recorded, states[i].At) // Older releases saved none.
 	}
 	return states, nil
 }
@@ -120,7 +146,7 @@ func (e *Evaluator) inFuture(g *promrules.Group, at time.Time) bool {
 
 // restore makes g what it would be at the evaluation for at, had the saved one been its own.
 func (e *Evaluator) restore(ctx context.Context, g *promrules.Group, saved groupState, at time.Time) error {
-	if err := e.restoreSeries(ctx, g, saved.Sampled); err != nil {
+	if err := e.restoreSeries(ctx, g, saved); err != nil {
 		return fmt.Errorf("reading the results of the last evaluation: %w", err)
 	}
 	// Time in which nobody looked does not count towards an alert's "for", as in Prometheus.
@@ -130,40 +156,56 @@ func (e *Evaluator) restore(ctx context.Context, g *promrules.Group, saved group
 		if !ok {
 			continue
 		}
-		active, err := activeAlerts(rule)
-		if err != nil {
-			return err
-		}
-		clear(active)
+		active := map[uint64]*promrules.Alert{}
 		for _, a := range saved.Rules[key].Alerts {
-			alert := a.Alert
-			alert.Value, _ = strconv.ParseFloat(a.Value, 64) // It is only shown.
+			alert := a.alert()
 			if alert.State == promrules.StatePending {
 				alert.ActiveAt = alert.ActiveAt.Add(outage)
 			}
-			active[alert.Labels.Hash()] = &alert
+			active[alert.Labels.Hash()] = alert
+		}
+		if err := setAlerts(rule, active); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// activeAlerts returns the rule's own map of alerts, by the hash of their labels.
-// Prometheus has no way to put an alert into a rule but to evaluate it, and that
-// loses one whose condition has ended: it would neither keep firing nor be
-// resolved. Only the group's goroutine may use the map, between evaluations.
-func activeAlerts(rule *promrules.AlertingRule) (map[uint64]*promrules.Alert, error) {
-	if field := reflect.ValueOf(rule).Elem().FieldByName("active"); field.IsValid() {
-		if active, ok := reflect.NewAt(field.Type(), field.Addr().UnsafePointer()).Elem().Interface().(map[uint64]*promrules.Alert); ok {
-			return active, nil
-		}
+// setAlerts replaces the rule's alerts, which are keyed by the hash of their labels.
+//
+// It writes a private field, under the rule's own lock, because the public API cannot
+// do this. RestoreForState only changes alerts that an evaluation has just found, so one
+// whose condition has ended would neither keep firing nor be resolved. Eval cannot be fed
+// a saved alert: it keys each by what the label templates make of a sample, and they
+// cannot be run backwards. CopyState takes alerts only from a rule with the same templates.
+func setAlerts(rule *promrules.AlertingRule, alerts map[uint64]*promrules.Alert) error {
+	lock, active := privateField[sync.Mutex](rule, "activeMtx"), privateField[map[uint64]*promrules.Alert](rule, "active")
+	if lock == nil || active == nil {
+		return errors.New("this build's Prometheus keeps alerts in a form that redband cannot restore")
 	}
-	return nil, errors.New("this build's Prometheus keeps alerts in a form that redband cannot restore")
+	lock.Lock()
+	defer lock.Unlock()
+	*active = alerts
+	return nil
 }
 
-// restoreSeries tells g which series its rules wrote at sampled, so that it marks those that end as stale.
-func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, sampled time.Time) error {
+// privateField returns nil unless the rule has a field of that name and type.
+func privateField[T any](rule *promrules.AlertingRule, name string) *T {
+	field := reflect.ValueOf(rule).Elem().FieldByName(name)
+	if !field.IsValid() || field.Type() != reflect.TypeFor[T]() {
+		return nil
+	}
+	return (*T)(field.Addr().UnsafePointer())
+}
+
+// restoreSeries tells g which series its rules wrote last, so that it marks those that end as stale.
+func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, saved groupState) error {
 	var replays []promrules.Rule
 	for _, rule := range g.Rules() {
+		sampled := saved.recordedSample()
+		if isAlerting(rule) {
+			sampled = saved.Sampled
+		}
 		written, err := instant(ctx, e.engine, outputOf(rule), sampled, time.Millisecond)
 		if err != nil {
 			return err
@@ -171,14 +213,14 @@ func (e *Evaluator) restoreSeries(ctx context.Context, g *promrules.Group, sampl
 		replays = append(replays, replay{promrules.NewRecordingRule(rule.Name(), rule.Query(), rule.Labels()), written})
 	}
 	previous := promrules.NewGroup(promrules.GroupOptions{Rules: replays, Opts: &promrules.ManagerOptions{AppendableV2: results{}}})
-	previous.Eval(ctx, sampled)
+	previous.Eval(ctx, saved.Sampled)
 	g.CopyState(previous)
 	return nil
 }
 
 // outputOf returns a selector for the series that a rule writes.
 func outputOf(rule promrules.Rule) string {
-	_, alerting := rule.(*promrules.AlertingRule)
+	alerting := isAlerting(rule)
 	matchers := []string{fmt.Sprintf("__name__=%q", rule.Name())}
 	if alerting {
 		matchers = []string{fmt.Sprintf(`__name__=~"ALERTS|ALERTS_FOR_STATE",alertname=%q`, rule.Name())}

@@ -40,6 +40,8 @@ const (
 	retryPause = 2 * time.Second
 	// followPeriod is how often a read-only replica looks for what is new in the cold store.
 	followPeriod = 30 * time.Second
+	// ackColdPrefix begins the name of a replica that acknowledges nothing which the journal lacks. No token has it.
+	ackColdPrefix = "C"
 )
 
 // Config says what a Keeper looks after.
@@ -108,6 +110,9 @@ type trust struct {
 func New(cfg Config) *Keeper {
 	k := &Keeper{Config: cfg, id: redisdb.NewToken(), wake: make(chan struct{}, 1), checked: make(chan struct{})}
 	k.mending, k.saving = semaphore.NewWeighted(1), semaphore.NewWeighted(1)
+	if cfg.AckCold {
+		k.id = ackColdPrefix + k.id
+	}
 	limit := memoryBytes
 	if cfg.Journal {
 		limit = unwrittenBytes
@@ -208,7 +213,11 @@ func (k *Keeper) Trust() (uint64, error) {
 	poke(k.wake)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return 0, fault.Unavailable("Redis may lack acknowledged data: %v", cmp.Or(k.reason, errors.New("it has restarted or failed over, and is being checked")))
+	err := fault.Unavailable("Redis may lack acknowledged data: %v", cmp.Or(k.reason, errors.New("it has restarted or failed over, and is being checked")))
+	if k.owner.refusal.Load() == nil {
+		err = redisdb.Passing(err)
+	}
+	return 0, err
 }
 
 // Await is Trust that waits a while for it to succeed.
