@@ -33,6 +33,10 @@ func (s *Server) write(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Prometheus-Remote-Write-Samples-Written", strconv.Itoa(written.Samples))
 		w.Header().Set("X-Prometheus-Remote-Write-Histograms-Written", strconv.Itoa(written.Histograms))
 		w.Header().Set("X-Prometheus-Remote-Write-Exemplars-Written", strconv.Itoa(written.Exemplars))
+		// Those must include what is dropped on purpose, or Prometheus takes the write for a failure.
+		if d := written.Relabelled; d.Samples+d.Histograms+d.Exemplars > 0 {
+			w.Header().Set("X-Redband-Relabelled", fmt.Sprint(d.Samples, d.Histograms, d.Exemplars))
+		}
 	}
 	if err != nil {
 		s.fail(w, r, err)

@@ -197,7 +197,7 @@ func (im *importer) send(ctx context.Context, in *input, overall func(float64) f
 		s.write = pretendWrite
 	}
 	s.settle = func(r *receipt) {
-		current.add(tally{Stored: r.outcome.Stored, Refused: r.outcome.Refused, Causes: r.outcome.Causes})
+		current.add(tally{Stored: r.outcome.Stored, Refused: r.outcome.Refused, Causes: r.outcome.Causes, Relabelled: r.outcome.Relabelled})
 		if r.marked {
 			mark.Next, mark.Done, mark.Tally = r.next, r.done, current
 			im.journal.saveSoon()

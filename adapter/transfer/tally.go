@@ -21,12 +21,15 @@ type tally struct {
 	Refused  client.Counts `json:"refused"`
 	BadLines int64         `json:"badLines"`
 	Causes   []string      `json:"causes"` // The first of each kind.
+
+	Relabelled client.Counts `json:"relabelled"`
 }
 
 func (t *tally) add(u tally) {
 	t.Stored.Add(u.Stored)
 	t.Refused.Add(u.Refused)
 	t.BadLines += u.BadLines
+	t.Relabelled.Add(u.Relabelled)
 	for _, cause := range u.Causes {
 		kind := particulars.ReplaceAllString(cause, "")
 		if len(t.Causes) < maxCauses && !slices.ContainsFunc(t.Causes, func(c string) bool { return particulars.ReplaceAllString(c, "") == kind }) {
@@ -39,6 +42,9 @@ func (t *tally) print(out io.Writer) {
 	fmt.Fprintf(out, "Stored %s; refused %s.\n", describeCounts(t.Stored), describeCounts(t.Refused))
 	if t.BadLines > 0 {
 		fmt.Fprintf(out, "Left out %s that could not be read.\n", count(t.BadLines, "line"))
+	}
+	if t.Relabelled != (client.Counts{}) {
+		fmt.Fprintf(out, "Left out %s that the server's write_relabel_configs drop.\n", describeCounts(t.Relabelled))
 	}
 	for _, cause := range t.Causes {
 		fmt.Fprintln(out, "  Cause:", visible(cause, ""))

@@ -48,8 +48,9 @@ func TestEveryWayInIsRelabelledAndCounted(t *testing.T) {
 
 	server.Write(point("debug_write", 0, 1), point("write", 0, 1))
 	c.push("debug_text 1\ntext 1\n", http.StatusNoContent)
-	requireSuccess(t, "import", "--url="+server.URL, "--state.dir="+dir,
+	summary := requireSuccess(t, "import", "--url="+server.URL, "--state.dir="+dir,
 		writeText(t, filepath.Join(dir, "old.txt"), fmt.Sprintf("debug_import 1 %[1]d\nimport 1 %[1]d\n", now.Unix())))
+	require.Contains(t, summary, "Stored 1 sample; refused 0 samples.\nLeft out 1 sample that the server's write_relabel_configs drop.")
 	points := fmt.Sprintf(`"dataPoints":[{"asInt":4,"timeUnixNano":%d}]`, now.UnixNano())
 	response, err := http.Post(server.URL+"/api/v1/otlp/v1/metrics", "application/json", strings.NewReader(`{"resourceMetrics":[{"scopeMetrics":[{"metrics":[
 		{"name":"debug.otlp","gauge":{`+points+`}}, {"name":"otlp","gauge":{`+points+`}},

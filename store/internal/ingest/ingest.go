@@ -44,6 +44,8 @@ type HA struct {
 // relabelling and HA deduplication left out.
 type Written struct {
 	Samples, Histograms, Exemplars int
+	// Relabelled is the part of those that a rule has dropped.
+	Relabelled struct{ Samples, Histograms, Exemplars int }
 }
 
 // Ingester takes the writes of one replica. It is safe for concurrent use.
@@ -104,13 +106,16 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		return Written{}, err
 	}
 	written := Written{
-		len(b.data.Samples) - w.refused.Samples,
-		len(b.data.Histograms) - w.refused.Histograms,
-		len(b.data.Exemplars) - w.refused.Exemplars,
+		Samples:    len(b.data.Samples) - w.refused.Samples,
+		Histograms: len(b.data.Histograms) - w.refused.Histograms,
+		Exemplars:  len(b.data.Exemplars) - w.refused.Exemplars,
 	}
-	in.metrics.Samples.Add(float64(len(w.batch.data.Samples) - w.refused.Samples))
-	in.metrics.Histograms.Add(float64(len(w.batch.data.Histograms) - w.refused.Histograms))
-	in.metrics.Exemplars.Add(float64(len(w.batch.data.Exemplars) - w.refused.Exemplars))
+	dropped, kept := &written.Relabelled, &w.batch.data
+	dropped.Samples, dropped.Histograms = len(b.data.Samples)-len(kept.Samples), len(b.data.Histograms)-len(kept.Histograms)
+	dropped.Exemplars = len(b.data.Exemplars) - len(kept.Exemplars)
+	in.metrics.Samples.Add(float64(written.Samples - dropped.Samples))
+	in.metrics.Histograms.Add(float64(written.Histograms - dropped.Histograms))
+	in.metrics.Exemplars.Add(float64(written.Exemplars - dropped.Exemplars))
 	w.discards.report(in.metrics)
 	if len(w.refused.Causes) > 0 {
 		refused := w.refused

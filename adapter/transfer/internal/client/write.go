@@ -43,6 +43,7 @@ func (c *Counts) Add(d Counts) {
 type Outcome struct {
 	Stored, Refused Counts
 	Causes          []string // What the server said about the refusals.
+	Relabelled      Counts   // Dropped by the server's rules.
 }
 
 // Entry is the part of one series that is in a write.
@@ -112,6 +113,7 @@ func (c *Client) writeHalves(ctx context.Context, halves ...[]Entry) (total Outc
 		total.Stored.Add(outcome.Stored)
 		total.Refused.Add(outcome.Refused)
 		total.Causes = append(total.Causes, outcome.Causes...)
+		total.Relabelled.Add(outcome.Relabelled)
 	}
 	return total, nil
 }
@@ -140,6 +142,9 @@ func readOutcome(header http.Header, sent Counts) (o Outcome, ok bool) {
 	}
 	o.Stored = Counts{written("Samples"), written("Histograms"), written("Exemplars")}
 	o.Refused = Counts{sent.Samples - o.Stored.Samples, sent.Histograms - o.Stored.Histograms, sent.Exemplars - o.Stored.Exemplars}
+	d := &o.Relabelled
+	_, _ = fmt.Sscan(header.Get("X-Redband-Relabelled"), &d.Samples, &d.Histograms, &d.Exemplars) // It is absent if there are none.
+	o.Stored.Add(Counts{-d.Samples, -d.Histograms, -d.Exemplars})
 	return o, ok
 }
 
