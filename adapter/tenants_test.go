@@ -107,6 +107,7 @@ var probes = map[string]probe{
 	"/api/v1/alerts":                      {},
 	"/api/v1/status/tsdb":                 {form: "limit=100"},
 	"/api/v1/status/storage":              {effect: showsCount},
+	"/api/v1/status/discarded":            {},
 	"/api/v1/admin/compact":               {effect: keeps},
 	"/api/v1/admin/tsdb/clean_tombstones": {effect: keeps},
 	"/api/v1/admin/tsdb/delete_series":    {effect: removes, form: "match[]=" + anySeries},
@@ -114,7 +115,7 @@ var probes = map[string]probe{
 }
 
 var openRoutes = []string{
-	"/-/healthy", "/-/ready", "/metrics", "/{$}", "/static/", "/graph", "/api/v1/status/buildinfo", "/api/v1/status/tenancy",
+	"/-/healthy", "/-/ready", "/-/reload", "/metrics", "/{$}", "/static/", "/graph", "/api/v1/status/buildinfo", "/api/v1/status/tenancy",
 	"/debug/pprof/", "/debug/pprof/profile", "/debug/pprof/trace",
 }
 
@@ -157,6 +158,7 @@ func TestNothingCrossesOnAnyRoute(t *testing.T) {
 	s := servingTenants(t, testenv.Redis(t), settings, Options{Page: page.Handler()}, tenant.Options{})
 	for name, word := range words {
 		s.fill(t, name, word)
+		s.push(t, "", word+" 1 1000000000", as(name)...).is(t, 400, "too old")
 		testenv.Eventually(t, func() error {
 			if body := s.do(t, http.MethodGet, "/api/v1/alerts", nil, as(name)...).body; !strings.Contains(body, word) {
 				return fmt.Errorf("no alert in %s", body)
