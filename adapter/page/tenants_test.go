@@ -74,9 +74,10 @@ func TestTenantsAndRules(t *testing.T) {
 	})
 
 	b.run(t, "discarded", func(t *testing.T, b *tab) {
-		old := write("old", fmt.Sprintf("orders{till=%q} 1 %d\n", "<b>"+strings.Repeat("x", 90), now/2))
+		old := write("old", fmt.Sprintf("orders{till=%q} 1 1500000000\n", "<b>"+strings.Repeat("x", 90)))
 		output, status := testenv.RunRedband(t, "import", "--url="+redband.URL, "--tenant=shop", "--state.dir="+dir, old)
 		require.NotZero(t, status, output)
+		require.Contains(t, output, "too old")
 		b.open("view", "status", "tenant", "shop")
 		b.see("#discarded h3", "too_old1")
 		b.see("#discarded li code", `till="<b>xxx`)
