@@ -102,6 +102,7 @@ var lines = []line{
 	{"recovery", (*pass).recoveryLine},
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
+	{"relabel", (*pass).relabelLine},
 	{"history", (*pass).historyLine},
 	{"active", (*pass).activeLine},
 }
@@ -198,7 +199,7 @@ func Run(ctx context.Context, opts Options) error {
 
 	if opts.Brief && len(opts.Lines) == 0 {
 		opts.Lines = slices.DeleteFunc(Lines(), func(name string) bool {
-			return slices.Contains([]string{"size", "ingest", "journal", "puts", "recovery"}, name)
+			return slices.Contains([]string{"size", "ingest", "relabel", "journal", "puts", "recovery"}, name)
 		})
 	}
 	var errs []error
