@@ -25,6 +25,7 @@ func (s *Server) writeText(w http.ResponseWriter, r *http.Request) {
 		if err != nil {
 			return nil, badData(err)
 		}
+		in.batch.NoPair()
 		if err = textimport.Decode(body, opts, &in.batch, reserve); isType[*textimport.LineError](err) {
 			return nil, badData(err)
 		}

@@ -23,12 +23,14 @@ func (s *Server) write(w http.ResponseWriter, r *http.Request) {
 	message, err := writeMessage(r.Header.Get("Content-Type"))
 	if err == nil {
 		written, err = s.ingest(r, s.readWrite, func(in *ingest, body []byte, reserve func(int64) error) (partial, err error) {
+			markImport(&in.batch, r.Header)
 			return decodeWrite(in, body, message, reserve)
 		})
 	}
 	s.metrics.samples.Add(float64(written.Samples))
 	s.metrics.histograms.Add(float64(written.Histograms))
 	s.metrics.exemplars.Add(float64(written.Exemplars))
+	reportDuplicates(w.Header(), written)
 	if message == writeV2 {
 		w.Header().Set("X-Prometheus-Remote-Write-Samples-Written", strconv.Itoa(written.Samples))
 		w.Header().Set("X-Prometheus-Remote-Write-Histograms-Written", strconv.Itoa(written.Histograms))

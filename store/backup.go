@@ -183,7 +183,7 @@ func ListNamespaces(ctx context.Context, opts Options) ([]string, error) {
 // checksum, decodes each page, and compares each band with the one below it. It
 // can run beside writes. Damage is in the report: the error is for a failure to look.
 func (db *DB) Verify(ctx context.Context) (VerifyReport, error) {
-	report, err := archive.Verify(ctx, db.set, db.ingester.CheckMetadata(ctx), db.ingester.CheckTerms(ctx))
+	report, err := archive.Verify(ctx, db.set, db.ingester.CheckMetadata(ctx))
 	if err != nil {
 		return report, err
 	}

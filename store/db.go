@@ -158,6 +158,7 @@ func (db *DB) open(ctx context.Context, create bool) error {
 	db.selector = read.New(db.set, db.cache, o.HA.ReplicaLabel)
 	db.compactor = db.newCompactor(db.set, db.workers, db.movers)
 	db.ingester = ingest.New(db.set, o.Limits, o.HA, o.Redis.Timeout, db.compactor.Hurry, db.metrics, o.Logger)
+	db.ingester.ReadWith(db.selector.Stored)
 	if !serving {
 		return nil // Verify must be able to open a damaged database.
 	}

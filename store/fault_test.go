@@ -6,7 +6,6 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -20,7 +19,7 @@ import (
 )
 
 // populated has every kind of stored value: bands, pending segments, a log,
-// chunks, definitions, metadata and HA terms.
+// chunks, definitions, metadata and samples of a pair.
 func populated(t *testing.T) (*fixture, dataset) {
 	f := newFixture(t, "raw:1d,1m:2d,1h:30d", func(o *Options) { o.HA.ReplicaLabel = "replica" })
 	data := awkward(rand.New(rand.NewPCG(8, 8)), 5, epoch-3*day, epoch)
@@ -93,7 +92,7 @@ func TestDamageNamesTheKey(t *testing.T) {
 			continue
 		}
 		for field, value := range client.HGetAll(f.ctx, key).Val() {
-			sealed := field == "manifest" || field == "settings" || field == "log-sum" || field == "catalog" || strings.HasSuffix(key, ":ha")
+			sealed := field == "manifest" || field == "settings" || field == "log-sum" || field == "catalog"
 			if sealed || len(field) < 4 && field[0] != 'c' {
 				fields++
 				client.HSet(f.ctx, key, field, flipped(value))

@@ -75,7 +75,7 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 			db := f.replica(inNamespace(namespace), places[namespace].use, withPolicy(Policy{}, false), func(o *Options) { o.Partitions, o.HA.ReplicaLabel = 0, "replica" })
 			require.Equal(t, version > 1, len(db.blocks()) > 0)
 			requireSpecimen(db, &written)
-			// Its series are found again where they were put, and its HA terms hold.
+			// Its series are found again where they were put, and a pair's other server doubles nothing.
 			db.writeBatch(requestBatch(&written))
 			db.write(metric("paired", "replica", "b"), at(epoch-1, 2))
 			db.finalize()
@@ -178,11 +178,20 @@ func createSpecimen(t *testing.T) {
 	// One late sample has a block, another is leaving, and the blocks have the old bands.
 	late := truth{metric("late"), rollup.Run{Samples: []rollup.Sample{at(epoch-4*hour, 1), at(epoch-3*hour, 2)}}}
 	f.write(late.labels, late.run.Samples[0])
+	pairs := truth{labels: metric("pairs")}
+	writePair := func(from int64) {
+		both := every(from, from+5*minute, minute)
+		f.write(metric("pairs", "replica", keptServer), both[:3]...)
+		f.write(metric("pairs", "replica", spareServer), at(both[0].T+second, 0), at(both[1].T+second, 1), at(both[2].T+second, 2), both[3], both[4])
+		pairs.run.Samples = append(pairs.run.Samples, both...)
+	}
+	writePair(epoch - 4*hour)
 	f.advance(30 * second)
 	f.advance(10 * second)
 	f.write(late.labels, late.run.Samples[1])
 	require.NoError(t, f.SetPolicy(f.ctx, policyOf(t, "raw:6h,1m:1d,1h:30d", ruleFor(t, "m1", "raw:6h,1m:1d,5m:2d,1h:60d"))))
 	f.writeBatch(data.batch(epoch-hour, epoch-30*minute))
+	writePair(epoch - hour)
 	f.tick()
 	require.Positive(t, f.lateSamples())
 	require.Positive(t, f.stats().Cold.BacklogBytes)
@@ -190,7 +199,9 @@ func createSpecimen(t *testing.T) {
 	b.Metadata(Metadata{Metric: "m0", Type: "counter", Help: "Help.", Unit: "bytes"})
 	f.writeBatch(b)
 	f.write(metric("paired", "replica", "a"), at(epoch, 1))
-	data = append(data, late, truth{metric("paired"), rollup.Run{Samples: []rollup.Sample{at(epoch, 1)}}})
+	writePair(epoch - 10*minute)
+	// The servers of a pair take turns in a late block, in pending segments and in the log.
+	data = append(data, late, pairs, truth{metric("paired"), rollup.Run{Samples: []rollup.Sample{at(epoch, 1)}}})
 
 	var request prompb.WriteRequest
 	for _, s := range data {

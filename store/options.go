@@ -89,7 +89,7 @@ type (
 	S3Options = objstore.S3Options
 	// Limits bound what Write accepts.
 	Limits = ingest.Limits
-	// HA keeps one replica of each group of identical Prometheus servers.
+	// HA makes one series of what identical Prometheus servers send.
 	HA = ingest.HA
 )
 

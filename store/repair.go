@@ -39,7 +39,7 @@ func (db *DB) Repair(ctx context.Context, opts RepairOptions) ([]Finding, error)
 	run := func() error {
 		found, err := repair.Job{
 			Set: db.set, Compactor: db.compactor, Backups: backups, Confirm: opts.Confirm,
-			Metadata: db.ingester.CheckMetadata(ctx), Terms: db.ingester.CheckTerms(ctx),
+			Metadata: db.ingester.CheckMetadata(ctx),
 		}.Run(ctx)
 		if findings = append(findings, found...); err != nil {
 			return err

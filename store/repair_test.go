@@ -271,7 +271,7 @@ func TestRepairOfAHead(t *testing.T) {
 	}{
 		{head, "l2", "damage", 1}, {head, "l3", "", 2}, {head, "log-sum", "7", -1}, {head, "log-bytes", "7", -1},
 		{head, "d2", "damage", 1}, {head, "d3", "", 2}, {head, "c3", "7", -1}, {head, "catalog", "7", -1},
-		{ns.Metadata().Key(), "damage", "1", -1}, {ns.HA().Key(), "cluster", "damage", -1},
+		{ns.Metadata().Key(), "damage", "1", -1},
 	} {
 		rewind()
 		serving := f.replica()

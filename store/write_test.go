@@ -210,52 +210,6 @@ func TestOnlyReplicaReadsItsOwnWritesWithoutAsking(t *testing.T) {
 	}
 }
 
-func TestHAKeepsOneReplica(t *testing.T) {
-	t.Parallel()
-	f := newFixture(t, defaultBands, func(o *Options) { o.HA.ReplicaLabel = "replica" })
-	other, start := f.replica(), epoch-hour
-	// Replica b scrapes 7 s after a, and its clock is 10 s slow: merged, the counter would fall.
-	scrape := func(via *fixture, cluster, replica string, from, to int64) {
-		for t := from; t < to; t += 15 * second {
-			sample := at(start+t, float64(t))
-			if replica == "b" {
-				sample = at(start+t-3*second, float64(t+7*second))
-			}
-			via.write(metric("c", "cluster", cluster, "replica", replica), sample)
-		}
-	}
-	for t := int64(0); t < 5*minute; t += 15 * second {
-		scrape(f, "one", "a", t, t+1)
-		scrape(other, "one", "b", t, t+1)
-	}
-	scrape(other, "two", "b", 0, minute)
-	one := metric("c", "cluster", "one")
-	require.Equal(t, int64(20), total(f.readOne(rollup.Raw, one).Run).Count)
-	require.Len(t, f.readOne(rollup.Raw, metric("c", "cluster", "two")).Samples, 4)
-
-	// Replica a goes quiet, and later sends what it had queued.
-	scrape(other, "one", "b", 5*minute, 10*minute)
-	scrape(f, "one", "a", 5*minute, 10*minute)
-	got := total(f.readOne(rollup.Raw, one).Run)
-	require.Zero(t, got.Resets)
-	require.Equal(t, start+10*minute-18*second, got.LastT)
-	require.InDelta(t, 40, got.Count, 1)
-
-	matched := f.read(rollup.Raw, labels.MustNewMatcher(labels.MatchEqual, "replica", "a"), labels.MustNewMatcher(labels.MatchEqual, "cluster", "one"))
-	require.Contains(t, matched, one.String())
-
-	// A timestamp that is refused claims none of the time since then.
-	var b Batch
-	addRun(&b, metric("c", "cluster", "three", "replica", "a"), rollup.Run{Samples: []rollup.Sample{at(0, 1), at(epoch, 1)}})
-	_, err := f.Write(f.ctx, &b)
-	require.ErrorContains(t, err, "too old")
-	scrape(other, "three", "b", 0, minute)
-	require.Len(t, f.readOne(rollup.Raw, metric("c", "cluster", "three")).Samples, 5)
-
-	f.write(metric("single"), at(start, 1))
-	require.Len(t, f.readOne(rollup.Raw, metric("single")).Samples, 1)
-}
-
 func TestExemplarsHaveTheirOwnRetention(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, defaultBands, func(o *Options) { o.ExemplarRetention = 24 * time.Hour })

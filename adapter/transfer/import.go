@@ -192,12 +192,15 @@ func (im *importer) send(ctx context.Context, in *input, overall func(float64) f
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &sender{ctx: ctx, write: im.target.Write, filter: im.filter, extra: im.opts.Labels}
+	s := &sender{ctx: ctx, filter: im.filter, extra: im.opts.Labels}
+	s.write = func(ctx context.Context, entries []client.Entry) (client.Outcome, error) {
+		return im.target.Import(ctx, in.origin(), entries)
+	}
 	if im.opts.DryRun {
 		s.write = pretendWrite
 	}
 	s.settle = func(r *receipt) {
-		current.add(tally{Stored: r.outcome.Stored, Refused: r.outcome.Refused, Causes: r.outcome.Causes})
+		current.add(tally{Stored: r.outcome.Stored, Refused: r.outcome.Refused, Duplicates: r.outcome.Duplicates, Causes: r.outcome.Causes})
 		if r.marked {
 			mark.Next, mark.Done, mark.Tally = r.next, r.done, current
 			im.journal.saveSoon()

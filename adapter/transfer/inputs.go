@@ -26,6 +26,15 @@ type input struct {
 	survey feed.Survey
 }
 
+// origin tells the server one source from another, and whether a Prometheus has scraped it.
+func (in *input) origin() string {
+	kind := "prometheus"
+	if _, ok := in.Source.(*textfile.File); ok {
+		kind = "file"
+	}
+	return fmt.Sprintf("%s %.8x", kind, sha256.Sum256([]byte(in.key)))
+}
+
 // open adds the sources that an argument stands for.
 func (im *importer) open(ctx context.Context, arg string) error {
 	switch {

@@ -17,15 +17,17 @@ var particulars = regexp.MustCompile(`"(\\.|[^"\\])*"|\{.*\}|\S*\d\S*`)
 
 // tally is what has become of the data of a source, or of several.
 type tally struct {
-	Stored   client.Counts `json:"stored"`
-	Refused  client.Counts `json:"refused"`
-	BadLines int64         `json:"badLines"`
-	Causes   []string      `json:"causes"` // The first of each kind.
+	Stored     client.Counts `json:"stored"`
+	Refused    client.Counts `json:"refused"`
+	Duplicates client.Counts `json:"duplicates"`
+	BadLines   int64         `json:"badLines"`
+	Causes     []string      `json:"causes"` // The first of each kind.
 }
 
 func (t *tally) add(u tally) {
 	t.Stored.Add(u.Stored)
 	t.Refused.Add(u.Refused)
+	t.Duplicates.Add(u.Duplicates)
 	t.BadLines += u.BadLines
 	for _, cause := range u.Causes {
 		kind := particulars.ReplaceAllString(cause, "")
@@ -37,6 +39,9 @@ func (t *tally) add(u tally) {
 
 func (t *tally) print(out io.Writer) {
 	fmt.Fprintf(out, "Stored %s; refused %s.\n", describeCounts(t.Stored), describeCounts(t.Refused))
+	if t.Duplicates != (client.Counts{}) {
+		fmt.Fprintf(out, "Left out %s that filled no hole in the series of an HA pair.\n", describeCounts(t.Duplicates))
+	}
 	if t.BadLines > 0 {
 		fmt.Fprintf(out, "Left out %s that could not be read.\n", count(t.BadLines, "line"))
 	}

@@ -90,10 +90,10 @@ func (f *serveFlags) addIngest(cmd *kingpin.CmdClause) {
 	bindCount(cmd.Flag("write.max-series", "Series in Redis, for each tenant."), &limits.MaxSeries, store.DefaultMaxSeries)
 	bindDuration(cmd.Flag("write.max-future", "How far a sample may be ahead of the clock."), &limits.MaxFuture, store.DefaultMaxFuture)
 	bindBytes(cmd.Flag("write.max-log-bytes", "Size of the write log at which writers get 503 until compaction catches up."), &limits.MaxLogBytes, store.DefaultMaxLogBytes)
-	cmd.Flag("ha.replica-label", "Label that tells the Prometheus servers of a pair apart. One is kept, and the label stripped.").
+	cmd.Flag("ha.replica-label", "Label that tells the Prometheus servers of a pair apart. It is stripped, and each fills the holes of the other.").
 		PlaceHolder("LABEL").StringVar(&ha.ReplicaLabel)
-	cmd.Flag("ha.cluster-label", "Label that tells one pair from another.").Default(store.DefaultClusterLabel).StringVar(&ha.ClusterLabel)
-	bindDuration(cmd.Flag("ha.failover-timeout", "Silence after which the other server of a pair takes over."), &ha.FailoverTimeout, store.DefaultFailoverTimeout)
+	cmd.Flag("ha.cluster-label", "Label that tells one pair from another, in the log and in imported files.").Default(store.DefaultClusterLabel).StringVar(&ha.ClusterLabel)
+	bindDuration(cmd.Flag("ha.failover-timeout", "Silence of one server of a pair that is logged and counted as a failover. No data depends on it."), &ha.FailoverTimeout, store.DefaultFailoverTimeout)
 }
 
 func (f *serveFlags) addQuery(cmd *kingpin.CmdClause) {

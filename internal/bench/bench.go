@@ -98,6 +98,7 @@ var lines = []line{
 	{"tenants", (*pass).tenantsLine},
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
+	{"pair", (*pass).pairLine},
 	{"history", (*pass).historyLine},
 	{"active", (*pass).activeLine},
 }

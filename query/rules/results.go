@@ -55,6 +55,7 @@ func (a *appender) Commit() error {
 		}
 	}
 	var batch store.Batch
+	batch.NoPair()
 	for _, s := range a.samples {
 		batch.SeriesLabels(s.Metric)
 		addPoint(&batch, s)

@@ -284,7 +284,7 @@ func (mv *mover) do(ctx context.Context, schedule plan.Schedule, job plan.Move, 
 	if err == nil {
 		mv.discard(job.Blocks, result.Blocks)
 		mv.c.cfg.Metrics.Moves.Inc()
-		mv.c.cfg.Metrics.LateDropped.Add(float64(result.Dropped))
+		countDropped(mv.c.cfg.Metrics, result.Dropped)
 	}
 	return mv.explain(ctx, err)
 }

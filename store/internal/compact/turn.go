@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/redband-tsdb/redband/rollup"
-	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/compact/plan"
 	"github.com/redband-tsdb/redband/store/internal/compact/rewrite"
 	"github.com/redband-tsdb/redband/store/internal/fault"
@@ -145,7 +144,7 @@ func (t *turn) do(ctx context.Context, job plan.Job) error {
 	case plan.Downsample:
 		dropped, err := t.editor.Downsample(ctx, job.Segments)
 		if err = t.commit(ctx, err); err == nil {
-			t.metrics.LateDropped.Add(float64(dropped))
+			countDropped(t.metrics, dropped)
 		}
 		return err
 	case plan.Leave:
@@ -159,6 +158,11 @@ func (t *turn) do(ctx context.Context, job plan.Job) error {
 		return err
 	}
 	return t.commit(ctx, nil)
+}
+
+func countDropped(m *metrics.Metrics, dropped rewrite.Dropped) {
+	m.LateDropped.Add(float64(dropped.Late))
+	m.Deduplicated.Add(float64(dropped.Duplicates))
 }
 
 // drain applies the policy in force, and empties the log of what it holds now.
@@ -191,7 +195,7 @@ func (t *turn) flush(ctx context.Context) error {
 			err = fault.Unavailable("partition %s changed during its compaction", t.p.Keys())
 		}
 		if err == nil {
-			err = t.editor.Flush(ctx, func(add func(uint32, codec.Chunk) error) error {
+			err = t.editor.Flush(ctx, func(add func(uint32, writelog.Series) error) error {
 				return entries.BySeries(func(id uint32, floats []rollup.Sample, extras []writelog.Extra) error {
 					data, err := writelog.Gather(floats, extras)
 					if err != nil {

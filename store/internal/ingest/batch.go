@@ -16,6 +16,7 @@ type Batch struct {
 	data     codec.Chunk // Of all series, one after the other.
 	metadata []Metadata
 	sets     []byte // Backs the sets that SeriesLabels made.
+	origin   origin
 }
 
 // batchSeries holds where a series' data starts. It ends where the next one's starts.
@@ -31,6 +32,7 @@ func (b *Batch) Reset() {
 	clear(b.data.Exemplars)
 	clear(b.metadata)
 	b.data.Reset()
+	b.origin = origin{}
 	b.series, b.metadata, b.sets = b.series[:0], b.metadata[:0], b.sets[:0]
 }
 

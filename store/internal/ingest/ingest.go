@@ -1,10 +1,9 @@
-// Package ingest admits a write (limits, HA pairs), gives its series their ids,
-// and appends it to the log. It knows no segments and no bands but their retention.
+// Package ingest admits a write (limits), marks it with its server of an HA pair, gives its
+// series their ids, and appends it to the log. It knows no segments and no bands but their retention.
 package ingest
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,22 +27,25 @@ type Limits struct {
 	MaxLogBytes int64
 }
 
-// HA keeps one replica of each group of identical Prometheus servers.
+// HA makes one series of what identical Prometheus servers send.
 type HA struct {
-	// ReplicaLabel tells the replicas apart. Write strips it, and reads ignore
-	// matchers on it. If it is empty, nothing is deduplicated.
+	// ReplicaLabel tells the servers apart. Write strips it, and matchers on it hold
+	// for every series that lacks it. If it is empty, there are no pairs.
 	ReplicaLabel string
-	// ClusterLabel tells the groups apart.
+	// ClusterLabel tells the pairs apart when failovers are counted, and marks the series
+	// of a pair in an imported file.
 	ClusterLabel string
-	// FailoverTimeout is how far a replica's samples must be ahead of the last
-	// ones of the replica that is kept, for it to take over.
+	// FailoverTimeout is how far a server's samples must be ahead of its partner's last
+	// ones to count as a failover. It has no bearing on what is stored.
 	FailoverTimeout time.Duration
 }
 
-// Written counts what a write accepted. That includes repeats, and what HA
-// deduplication left out.
+// Written counts what a write accepted. That includes repeats, and the samples of
+// both servers of a pair.
 type Written struct {
 	Samples, Histograms, Exemplars int
+	// Of those, an import has left out so many because the series of a pair had no hole there.
+	DuplicateSamples, DuplicateHistograms int
 }
 
 // Ingester takes the writes of one replica. It is safe for concurrent use.
@@ -58,8 +60,8 @@ type Ingester struct {
 
 	maxSeries atomic.Int64 // Takes the place of that in limits.
 	metadata  metadataCache
-	// terms maps a cluster to its stored terms. Terms only grow, so an old copy is never wrong.
-	terms sync.Map
+	failovers failovers
+	stored    Stored
 }
 
 // New returns an Ingester whose writes wait up to timeout for room. It calls hurry
@@ -85,10 +87,10 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 	defer w.recycle()
 	w.start(in, b)
 	w.route()
-	if err := w.deduplicate(ctx); err != nil {
+	w.admit()
+	if err := w.pairs(ctx); err != nil {
 		return Written{}, err
 	}
-	w.admit()
 	if err := w.send(ctx); err != nil {
 		if redisdb.OutOfMemory(err) {
 			in.hurry(in.set.All()...)
@@ -102,6 +104,10 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		len(b.data.Samples) - w.refused.Samples,
 		len(b.data.Histograms) - w.refused.Histograms,
 		len(b.data.Exemplars) - w.refused.Exemplars,
+		w.marks.duplicates.Samples, w.marks.duplicates.Histograms,
+	}
+	if n := written.DuplicateSamples + written.DuplicateHistograms; n > 0 {
+		in.metrics.Deduplicated.Add(float64(n))
 	}
 	in.metrics.Samples.Add(float64(written.Samples))
 	in.metrics.Histograms.Add(float64(written.Histograms))

@@ -15,12 +15,6 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
-func TestClaimTakesOnlyFreeTime(t *testing.T) {
-	ts := terms{{10, 19, "a"}, {30, 39, "a"}}.claim("b", 0, 50).claim("a", 45, 60).claim("a", 61, 70)
-	require.Equal(t, terms{{0, 9, "b"}, {10, 19, "a"}, {20, 29, "b"}, {30, 39, "a"}, {40, 50, "b"}, {51, 70, "a"}}, ts)
-	require.Equal(t, []string{"b", "a", ""}, []string{ts.owner(50), ts.owner(51), ts.owner(71)})
-}
-
 func TestFullLogAsksForAFlush(t *testing.T) {
 	t.Parallel()
 	set := testdb.Open(t, testenv.Redis(t), "raw:7d", false)
@@ -53,16 +47,10 @@ func TestAnExclusiveReplicaSeesItsOwnMetadataAtOnce(t *testing.T) {
 
 // Whatever a decoder accepts must survive being encoded and decoded again.
 func FuzzRecords(f *testing.F) {
-	for _, sealed := range []string{terms{{1, 2, "a"}}.encode(), Metadata{Metric: "m"}.encode()} {
-		f.Add([]byte(sealed[:len(sealed)-4]))
-	}
+	seed := Metadata{Metric: "m"}.encode()
+	f.Add([]byte(seed[:len(seed)-4]))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		sealed := string(wire.Seal(bytes.Clone(body)))
-		if ts, err := decodeTerms(sealed); err == nil {
-			again, err := decodeTerms(ts.encode())
-			require.NoError(t, err)
-			require.Equal(t, ts, again)
-		}
 		if m, err := decodeMetadata(sealed); err == nil {
 			again, err := decodeMetadata(m.encode())
 			require.NoError(t, err)

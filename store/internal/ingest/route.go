@@ -1,7 +1,6 @@
 package ingest
 
 import (
-	"bytes"
 	"slices"
 	"sync"
 
@@ -22,7 +21,7 @@ type write struct {
 	parser   labelset.Parser
 	sets     []byte
 	filtered map[int32]codec.Chunk // Replaces the batch's data of a series.
-	senders  map[sender][]int32    // The series that carried a replica label.
+	marks    marks
 	refused  RefusedError
 }
 
@@ -45,7 +44,7 @@ func (w *write) recycle() {
 	for _, s := range w.shares {
 		s.Reset(nil)
 	}
-	*w = write{shares: w.shares, samples: w.samples[:0], unknown: w.unknown[:0], sets: w.sets[:0]}
+	*w = write{shares: w.shares, samples: w.samples[:0], unknown: w.unknown[:0], sets: w.sets[:0], marks: marks{servers: w.marks.servers[:0]}}
 	writes.Put(w)
 }
 
@@ -85,12 +84,11 @@ func (w *write) assign(set []byte, series int32) {
 // route gives each valid series to its share, with a canonical set. A series
 // whose bytes are in the catalogue is both already, and is never parsed.
 func (w *write) route() {
-	replicaLabel := []byte(w.ha.ReplicaLabel)
+	paired := w.replicaLabel() != ""
 	for i := range w.batch.series {
 		set := w.batch.series[i].set
-		if len(replicaLabel) > 0 && bytes.Contains(set, replicaLabel) {
-			w.unknown = append(w.unknown, int32(i))
-			continue
+		if paired {
+			set = w.withoutReplica(int32(i), set)
 		}
 		w.assign(set, int32(i))
 	}
@@ -121,23 +119,16 @@ func (w *write) canonical(series int32) ([]byte, bool) {
 		w.refuse(reasonLabels, sent, w.data(series), err)
 		return nil, false
 	}
-	start := len(w.sets)
-	var from sender
+	start, replica := len(w.sets), ""
 	for _, l := range ls {
-		switch l.Name {
-		case w.ha.ReplicaLabel:
-			from.replica = l.Value
-			continue
-		case w.ha.ClusterLabel:
-			from.cluster = l.Value
+		if l.Name == w.replicaLabel() {
+			replica = l.Value
+		} else {
+			w.sets = labelset.Append(w.sets, l.Name, l.Value)
 		}
-		w.sets = labelset.Append(w.sets, l.Name, l.Value)
 	}
-	if from.replica != "" {
-		if w.senders == nil {
-			w.senders = map[sender][]int32{}
-		}
-		w.senders[from] = append(w.senders[from], series)
+	if w.replicaLabel() != "" {
+		w.mark(series, replica, w.sets[start:])
 	}
 	return w.sets[start:], true
 }

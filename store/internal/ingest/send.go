@@ -10,6 +10,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/fault"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/writelog"
@@ -35,7 +36,7 @@ func (w *write) send(ctx context.Context) error {
 		for _, s := range w.shares {
 			if !s.Queued() {
 				w.refuseUnknown(s)
-				w.queue(s)
+				w.eachServer(s.Refs, func(server pair.Server, refs []partition.Ref) { w.queue(s, server, refs) })
 			}
 		}
 		if err := w.set.Append(ctx, w.shares); err != nil {
@@ -81,8 +82,8 @@ func (w *write) refuseUnknown(s *partition.Share) {
 	})
 }
 
-// queue turns a share into log entries.
-func (w *write) queue(s *partition.Share) {
+// queue turns the series that one server has in a share into log entries.
+func (w *write) queue(s *partition.Share, server pair.Server, refs []partition.Ref) {
 	start := len(w.samples)
 	var (
 		entries []writelog.Entry
@@ -92,7 +93,7 @@ func (w *write) queue(s *partition.Share) {
 	flushExtras := func() {
 		entries, ids = append(entries, writelog.Entry{PageIDs: ids, Page: extras.Flush(nil)}), nil
 	}
-	for _, t := range s.Refs {
+	for _, t := range refs {
 		floats, only := w.floats(t.Index)
 		for _, sample := range floats {
 			w.samples = append(w.samples, writelog.Sample{T: sample.T, V: sample.V, ID: t.ID})
@@ -123,6 +124,7 @@ func (w *write) queue(s *partition.Share) {
 		entries[i].Samples, rest = rest[:n], rest[n:]
 	}
 	for _, entry := range entries {
+		entry.Server = server
 		s.Queue(entry, max(1, w.limits.MaxLogBytes/int64(len(w.shares))))
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/fault"
 	"github.com/redband-tsdb/redband/store/internal/journal"
 	"github.com/redband-tsdb/redband/store/internal/objstore"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/writelog"
@@ -207,7 +208,7 @@ var errUnnamed = errors.New("the journal does not name a series")
 // errUnnamed, they still have all that could be read.
 func gather(records []journal.Record) (entries []writelog.Entry, sets [][]byte, failure error) {
 	const unnamed = math.MaxUint32
-	var samples []writelog.Sample
+	samples := map[pair.Server][]writelog.Sample{}
 	places := map[journal.Labels]map[uint32]uint32{}
 	for _, record := range records {
 		entry, err := writelog.Decode(record.Entry)
@@ -232,20 +233,24 @@ func gather(records []journal.Record) (entries []writelog.Entry, sets [][]byte, 
 			}
 			return at
 		}
+		joined := samples[entry.Server]
 		for _, s := range entry.Samples {
 			if s.ID = place(s.ID); s.ID != unnamed {
-				samples = append(samples, s)
+				joined = append(joined, s)
 			}
 		}
+		samples[entry.Server] = joined
 		for i, id := range entry.PageIDs {
 			entry.PageIDs[i] = place(id)
 		}
 		if len(entry.PageIDs) > 0 && !slices.Contains(entry.PageIDs, unnamed) {
-			entries = append(entries, writelog.Entry{PageIDs: entry.PageIDs, Page: entry.Page})
+			entries = append(entries, writelog.Entry{PageIDs: entry.PageIDs, Page: entry.Page, Server: entry.Server})
 		}
 	}
-	for part := range slices.Chunk(samples, entrySamples) {
-		entries = append(entries, writelog.Entry{Samples: part})
+	for server, joined := range samples {
+		for part := range slices.Chunk(joined, entrySamples) {
+			entries = append(entries, writelog.Entry{Samples: part, Server: server})
+		}
 	}
 	return entries, sets, failure
 }

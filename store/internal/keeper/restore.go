@@ -208,9 +208,6 @@ func (r *restoration) gap(ctx context.Context, q *queue) error {
 
 // stamp orders the values that one field has had.
 func stamp(n journal.Note) int64 {
-	if n.Kind == journal.Terms {
-		return ingest.TermsEnd(n.Value)
-	}
 	text, _, _ := strings.Cut(n.Value, " ")
 	at, _ := strconv.ParseInt(text, 10, 64) // An absent one is the oldest.
 	return at

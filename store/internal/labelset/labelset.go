@@ -93,6 +93,19 @@ func Get(set []byte, name string) string {
 	return ""
 }
 
+// Cut returns the labels before and after the one with a name, and its value. All share
+// the set's memory. If there is none, before is the set. The set need not be canonical.
+func Cut(set []byte, name string) (before []byte, value string, after []byte) {
+	for rest := set; len(rest) > 0; {
+		n, v, after := next(rest)
+		if string(n) == name && rest[0] == tagLabel {
+			return set[:len(set)-len(rest)], text(v), after
+		}
+		rest = after
+	}
+	return set, "", nil
+}
+
 // Target returns the labels that name a canonical set's target. They share its memory.
 func Target(set []byte) (job, instance string) {
 	return Get(set, model.JobLabel), Get(set, model.InstanceLabel)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -37,6 +38,8 @@ type Fill struct {
 	Samples int64
 	// The 256ths of the segment's time that have certainly none of them, at each end.
 	lead, trail uint8
+	// Server is the one of a pair that has sent them. Only pending segments have any.
+	Server pair.Server
 }
 
 // Fill returns that of a series whose samples lie in [first, last].
@@ -48,7 +51,7 @@ func (s Segment) Fill(samples, first, last int64) Fill {
 		}
 		return uint8(empty / s.tick())
 	}
-	return Fill{samples, part(first - s.MinT), part(s.MaxT - last)}
+	return Fill{Samples: samples, lead: part(first - s.MinT), trail: part(s.MaxT - last)}
 }
 
 func (s Segment) tick() int64 { return (s.MaxT-s.MinT)/256 + 1 }
@@ -179,9 +182,16 @@ func (x *Index) append(b []byte) []byte {
 	for _, p := range x.Pages {
 		b = wire.AppendUints(b, p.Size, int64(p.end-p.first), int64(p.Checksum))
 	}
-	if slices.ContainsFunc(x.runs, func(r run) bool { return r.fill.Partial() }) {
+	paired := slices.ContainsFunc(x.runs, func(r run) bool { return r.fill.Server != 0 })
+	if paired || slices.ContainsFunc(x.runs, func(r run) bool { return r.fill.Partial() }) {
 		for _, r := range x.runs {
 			b = wire.AppendUints(b, int(r.fill.lead), int(r.fill.trail))
+		}
+	}
+	if paired {
+		var previous pair.Server
+		for _, r := range x.runs {
+			b, previous = wire.AppendUints(b, uint32(r.fill.Server^previous)), r.fill.Server
 		}
 	}
 	return b
@@ -222,6 +232,13 @@ func readIndex(r *wire.Reader, rank uint32, page Page) *Index {
 	if r.More() {
 		for i := range x.runs {
 			x.runs[i].fill.lead, x.runs[i].fill.trail = uint8(r.Uint()), uint8(r.Uint())
+		}
+	}
+	if r.More() {
+		var server pair.Server
+		for i := range x.runs {
+			server ^= pair.Server(r.Uint32())
+			x.runs[i].fill.Server = server
 		}
 	}
 	return x

@@ -32,6 +32,10 @@ func (s *Selection) openCold(ctx context.Context, captures []capture, members []
 		if err := c.p.CheckCold(c.manifest, c.forgotten, first); err != nil {
 			return nil, err
 		}
+		// Recent data must stay readable while the cold store is down.
+		if cold := c.manifest.Cold; cold != nil && first < cold.Until {
+			first, end = first-s.db.margin(), end+s.db.margin()
+		}
 		blocks := c.p.Blocks(c.manifest, first, end)
 		if s.pick.edgesOnly {
 			blocks = slices.DeleteFunc(blocks, func(r block.Ref) bool { return r.Within(s.from, s.to) })

@@ -10,6 +10,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/segment"
 )
 
@@ -37,7 +38,9 @@ func (db *Selector) Exemplars(ctx context.Context, start, end int64, sets ...[]*
 		if err != nil {
 			return nil, err
 		}
-		chunk.Normalize(&all)
+		if chunk.Normalize(&all); db.replicaLabel != "" {
+			all.Exemplars = pair.Exemplars(all.Exemplars)
+		}
 		all, _ = chunk.Cut(all, s.to)
 		if _, all = chunk.Cut(all, s.from); len(all.Exemplars) > 0 {
 			for i := range all.Exemplars {

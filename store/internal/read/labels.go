@@ -157,7 +157,7 @@ func (s *Selection) eachPresent(ctx context.Context, wanted func(set []byte) boo
 			continue
 		}
 		possible := false
-		certain := m.logged.Slice(s.from, s.to).Len() > 0 || !m.eachFinest(s.from, s.to, func(seg *segment.Segment, at manifest.Location) bool {
+		certain := m.logged.Count(s.from, s.to) > 0 || !m.eachFinest(s.from, s.to, func(seg *segment.Segment, at manifest.Location) bool {
 			first, last := seg.Bounds(at.Fill)
 			possible = true
 			return first < s.from || last >= s.to

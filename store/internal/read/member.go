@@ -4,10 +4,10 @@ import (
 	"sort"
 
 	"github.com/redband-tsdb/redband/rollup"
-	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/segment"
+	"github.com/redband-tsdb/redband/store/internal/writelog"
 )
 
 // member is one selected series.
@@ -18,11 +18,11 @@ type member struct {
 	hot    part
 	// The blocks that hold the series, by time, and those with its late samples.
 	cold, late []coldPart
-	logged     *codec.Chunk
+	logged     *writelog.Series
 }
 
 // unlogged stands for the log of the series that have nothing in it. It never changes.
-var unlogged = new(codec.Chunk)
+var unlogged = new(writelog.Series)
 
 // origin is the partition that a series was selected from, and its version then.
 type origin struct {
@@ -134,5 +134,5 @@ func (m *member) eachFinest(from, to int64, fn visitor) bool {
 func (m *member) mayHaveSamples(from, to int64) bool {
 	// A bucket of a coarse band is returned whole, whatever finer data is left.
 	from, to = m.ladder.Widen(from, to)
-	return m.logged.Slice(from, to).Len() > 0 || !m.eachFinest(from, to, func(*segment.Segment, manifest.Location) bool { return false })
+	return m.logged.Count(from, to) > 0 || !m.eachFinest(from, to, func(*segment.Segment, manifest.Location) bool { return false })
 }

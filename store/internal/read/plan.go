@@ -7,6 +7,7 @@ import (
 
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/segment"
 )
 
@@ -30,6 +31,9 @@ type timeRange struct{ from, to int64 }
 type planner struct {
 	ladder manifest.Ladder
 	dirty  []timeRange // Where the series has samples that no band has, by start.
+	// paired is those of dirty that are from a pair. They are wider by reach, on both sides.
+	paired []timeRange
+	reach  int64
 	pieces []manifest.Piece
 	end    int64 // Everything before it is covered.
 	// torn is set if end lies in a bucket that has no finer data any more.
@@ -39,7 +43,7 @@ type planner struct {
 // plan returns the pieces that serve stretches from time resume on. They are
 // valid until the next call.
 func (pl *planner) plan(m *member, stretches []Stretch, resume int64) []manifest.Piece {
-	*pl = planner{ladder: m.ladder, dirty: pl.dirty[:0], pieces: pl.pieces[:0], end: resume}
+	*pl = planner{ladder: m.ladder, dirty: pl.dirty[:0], paired: pl.paired[:0], pieces: pl.pieces[:0], end: resume}
 	pl.findDirty(m)
 	for _, s := range stretches {
 		from, to := max(manifest.Clamp(s.From), pl.end), manifest.Clamp(s.To)
@@ -67,18 +71,35 @@ func (pl *planner) eachSegment(m *member, stretches []Stretch, resume int64, fn 
 }
 
 func (pl *planner) findDirty(m *member) {
+	add := func(from, to int64, server pair.Server) {
+		if server != 0 {
+			// A pair's samples may void a stale marker beside them.
+			if pl.reach == 0 {
+				pl.reach = m.reach()
+			}
+			from, to = from-pl.reach, to+pl.reach
+			pl.paired = append(pl.paired, timeRange{from, to})
+		}
+		pl.dirty = append(pl.dirty, timeRange{from, to})
+	}
 	m.eachSegment(manifest.PendingShelf, manifest.Never, manifest.Forever, func(s *segment.Segment, at manifest.Location) bool {
 		from, to := hit{s, at}.buckets()
-		pl.dirty = append(pl.dirty, timeRange{from, to})
+		add(from, to, at.Server)
 		return true
 	})
 	// One late sample must not make everything since then dirty, so cut at long gaps.
-	for run := m.logged.Run; run.Len() > 0; {
-		first, _ := run.Bounds()
-		var part rollup.Run
-		part, run = run.Cut(first + manifest.Window)
-		_, last := part.Bounds()
-		pl.dirty = append(pl.dirty, timeRange{first, last + 1})
+	addLogged := func(run rollup.Run, server pair.Server) {
+		for run.Len() > 0 {
+			first, _ := run.Bounds()
+			var part rollup.Run
+			part, run = run.Cut(first + manifest.Window)
+			_, last := part.Bounds()
+			add(first, last+1, server)
+		}
+	}
+	addLogged(m.logged.Run, 0)
+	for _, c := range m.logged.Copies {
+		addLogged(c.Run, c.Server)
 	}
 	slices.SortFunc(pl.dirty, func(a, b timeRange) int { return cmp.Compare(a.from, b.from) })
 }
@@ -146,7 +167,7 @@ func (s *Selection) Points(plan []Stretch) int64 {
 			}
 			m.eachSegment(manifest.Band(pc.Interval), pc.From, pc.To, count)
 			m.eachSegment(manifest.PendingShelf, pc.From, pc.To, count)
-			points += float64(m.logged.Slice(pc.From, pc.To).Len())
+			points += float64(m.logged.Count(pc.From, pc.To))
 		}
 	}
 	return int64(math.Round(points * float64(len(s.members)) / float64(max(1, counted))))

@@ -16,6 +16,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/metrics"
 	"github.com/redband-tsdb/redband/store/internal/testdb"
+	"github.com/redband-tsdb/redband/store/internal/writelog"
 )
 
 func TestPlannerPicksTheCoarsestBandThatIsWhole(t *testing.T) {
@@ -30,7 +31,7 @@ func TestPlannerPicksTheCoarsestBandThatIsWhole(t *testing.T) {
 		"finest left":     {Stretch{0, 1200, rollup.Raw}, nil, "[{100 0 500} {10 500 1000} {0 1000 1200}]"},
 		"around the late": {Stretch{1000, 1300, 100}, []rollup.Sample{{T: 1155}}, "[{100 1000 1100} {10 1100 1150} {0 1150 1160} {10 1160 1200} {100 1200 1300}]"},
 	} {
-		m := &member{ladder: ladder, logged: &codec.Chunk{Run: rollup.Run{Samples: c.late}}}
+		m := &member{ladder: ladder, logged: &writelog.Series{Chunk: codec.Chunk{Run: rollup.Run{Samples: c.late}}}}
 		require.Equal(t, c.want, fmt.Sprint(new(planner).plan(m, []Stretch{c.stretch}, beginning)), name)
 	}
 }

@@ -47,6 +47,7 @@ type buffers struct {
 	scratch codec.Chunk
 	buffer  rollup.Run // Backs late.
 	merged  rollup.Run
+	pair    pairBuffers
 }
 
 var bufferPool = sync.Pool{New: func() any { return new(buffers) }}
@@ -100,13 +101,20 @@ func (r *Reader) Read(ctx context.Context, i int, fn func(band int64, run rollup
 		}
 		r.pending = r.pending[:0]
 		m.eachSegment(manifest.PendingShelf, r.done, manifest.Forever, func(s *segment.Segment, at manifest.Location) bool {
-			r.pending = append(r.pending, hit{s, at})
+			if at.Server == 0 {
+				r.pending = append(r.pending, hit{s, at})
+			}
 			return true
 		})
 		if len(m.late) > 0 {
 			slices.SortStableFunc(r.pending, func(a, b hit) int { return cmp.Compare(a.MinT, b.MinT) })
 		}
-		r.late = m.logged.Run
+		r.late, r.pair.voided = m.logged.Run, r.pair.voided[:0]
+		if len(r.planner.paired) > 0 && len(pieces) > 0 {
+			if err := r.mergePair(ctx, pieces[0].From, pieces[len(pieces)-1].To); err != nil {
+				return err
+			}
+		}
 		for len(r.decoded) < len(m.ladder) {
 			r.decoded = append(r.decoded, decoded{})
 		}
@@ -151,7 +159,7 @@ func (r *Reader) readPiece(ctx context.Context, pc manifest.Piece, fn func(int64
 			r.merged.AddLate(late, pc.Interval)
 			run = r.merged
 		}
-		if r.done = next; run.Len() > 0 {
+		if r.done, run = next, r.withoutVoided(run); run.Len() > 0 {
 			if err := fn(band, run); err != nil {
 				return err
 			}

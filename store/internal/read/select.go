@@ -27,21 +27,9 @@ type Selector struct {
 	replicaLabel string
 }
 
-// New returns a Selector that ignores matchers on replicaLabel, which no series has.
+// New returns a Selector for a database whose HA pairs have replicaLabel, if it has any.
 func New(set *partition.Set, cache *blob.Cache, replicaLabel string) *Selector {
 	return &Selector{set, cache, replicaLabel}
-}
-
-// WithoutReplica drops the matchers on the replica label.
-func (db *Selector) WithoutReplica(sets [][]*labels.Matcher) [][]*labels.Matcher {
-	if db.replicaLabel == "" {
-		return sets
-	}
-	stripped := make([][]*labels.Matcher, len(sets))
-	for i, matchers := range sets {
-		stripped[i] = slices.DeleteFunc(slices.Clone(matchers), func(m *labels.Matcher) bool { return m.Name == db.replicaLabel })
-	}
-	return stripped
 }
 
 // picker chooses series.
@@ -109,7 +97,7 @@ func (c *capture) take(p *partition.Partition, v partition.View, pick picker) {
 		samples, extras = v.Tail.Series(samples, series.ID)
 		m := &c.members[i]
 		if m.set, m.hot.id, m.logged = series.Set, series.ID, unlogged; len(samples)+len(extras) > 0 {
-			m.logged, samples = &codec.Chunk{Run: rollup.Run{Samples: slices.Clip(samples)}}, samples[len(samples):]
+			m.logged, samples = &writelog.Series{Chunk: codec.Chunk{Run: rollup.Run{Samples: slices.Clip(samples)}}}, samples[len(samples):]
 		}
 		if len(extras) > 0 {
 			if c.extras == nil {
@@ -177,7 +165,7 @@ func (s *Selection) tryOpen(ctx context.Context, captures []capture) ([]*member,
 		if len(c.members) == 0 {
 			continue
 		}
-		from, to := s.history(c).Current().Widen(s.from, s.to)
+		from, to := s.history(c).Current().Widen(s.from-s.db.margin(), s.to+s.db.margin())
 		shelves := segment.Shelves{}
 		hot := c.manifest
 		if hot.Cold != nil && from < hot.Cold.Until {

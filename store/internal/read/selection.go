@@ -91,7 +91,9 @@ func (s *Selection) ScrapeInterval(i int) int64 {
 		consider(first, last, at.Samples)
 		return true
 	})
-	first, last := m.logged.Bounds()
-	consider(first, last, int64(m.logged.Len()))
+	for run := range m.logged.Runs {
+		first, last := run.Bounds()
+		consider(first, last, int64(run.Len()))
+	}
 	return best
 }

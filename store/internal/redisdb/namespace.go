@@ -35,7 +35,7 @@ func (n *Namespace) Meta() Hash { return Hash{n.Client, n.prefix + "meta"} }
 // Metadata holds the descriptions of metrics.
 func (n *Namespace) Metadata() Hash { return Hash{n.Client, n.prefix + "metadata"} }
 
-// HA holds the terms of each HA pair.
+// HA holds what formats 1 and 2 knew of each HA pair. It is carried along, and never read.
 func (n *Namespace) HA() Hash { return Hash{n.Client, n.prefix + "ha"} }
 
 // Leases holds the leases that the store's users name.

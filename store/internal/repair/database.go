@@ -63,7 +63,7 @@ func (w *work) checkPlace(ctx context.Context, marker string) error {
 	return nil
 }
 
-// hashes drops the damaged fields of the metadata and of the HA pairs. Senders bring both back.
+// hashes drops the damaged fields of the metadata. Senders bring them back.
 func (w *work) hashes(ctx context.Context) error {
 	const version = "version"
 	ns := w.Set.Namespace()
@@ -74,10 +74,7 @@ func (w *work) hashes(ctx context.Context) error {
 	if err == nil && w.Metadata != nil && w.Confirm {
 		err = ns.Metadata().Set(ctx, version, redisdb.NewToken())
 	}
-	if err != nil {
-		return err
-	}
-	return w.hash(ctx, ns.HA(), w.Terms, "records of which server of an HA pair leads", func(_, value string) bool { return sealed(value) })
+	return err
 }
 
 func sealed(value string) bool {

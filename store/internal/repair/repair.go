@@ -62,8 +62,8 @@ type Job struct {
 	Backups []blob.Source
 	// Without Confirm nothing is changed.
 	Confirm bool
-	// Metadata and Terms are the results of checking those keys.
-	Metadata, Terms error
+	// Metadata is the result of checking that key.
+	Metadata error
 }
 
 // Run returns the damage, and with Confirm has mended it. After an error, it returns

@@ -11,6 +11,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 )
 
 // scanBytes is how much of all its segments together a Scanner fetches ahead.
@@ -78,6 +79,11 @@ func Series(scanners ...*Scanner) iter.Seq[uint32] {
 
 // Read appends the series' items that begin in [from, to) to dst, segment after segment.
 func (in *Scanner) Read(ctx context.Context, dst *codec.Chunk, id uint32, from, to int64) error {
+	return in.ReadCopies(ctx, dst, nil, id, from, to)
+}
+
+// ReadCopies is Read, but appends the samples of a pair to copies, unless that is nil.
+func (in *Scanner) ReadCopies(ctx context.Context, dst *codec.Chunk, copies *pair.Copies, id uint32, from, to int64) error {
 	for i := range in.cursors {
 		c := &in.cursors[i]
 		if from >= to || !c.Overlaps(from, to) {
@@ -100,7 +106,11 @@ func (in *Scanner) Read(ctx context.Context, dst *codec.Chunk, id uint32, from, 
 			part, _ = chunk.Cut(part, to)
 			_, part = chunk.Cut(part, from)
 		}
-		chunk.Append(dst, part)
+		if at.Server == 0 || copies == nil {
+			chunk.Append(dst, part)
+		} else if part.Len() > 0 {
+			copies.Of(at.Server).Append(part.Run)
+		}
 	}
 	return nil
 }

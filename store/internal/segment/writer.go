@@ -6,6 +6,7 @@ import (
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -27,6 +28,7 @@ type Writer struct {
 // extent is what the index will say of a series, once the segment's bounds are known.
 type extent struct {
 	id                   uint32
+	server               pair.Server
 	samples, first, last int64
 }
 
@@ -41,11 +43,16 @@ func NewWriter(sink Sink, shelf manifest.Shelf, written int64) *Writer {
 
 // Add writes the next series, which must have data.
 func (w *Writer) Add(ctx context.Context, id uint32, data codec.Chunk) error {
+	return w.AddCopy(ctx, id, 0, data)
+}
+
+// AddCopy is Add for what one server of a pair has sent.
+func (w *Writer) AddCopy(ctx context.Context, id uint32, server pair.Server, data codec.Chunk) error {
 	first, last := chunk.Bounds(data)
 	samples := chunk.Samples(data)
 	s := &w.segment
 	s.MinT, s.MaxT, s.Series, s.Samples = min(s.MinT, first), max(s.MaxT, last), s.Series+1, s.Samples+samples
-	w.series = append(w.series, extent{id, samples, first, last})
+	w.series = append(w.series, extent{id, server, samples, first, last})
 	if w.page.Add(data); w.page.Full() {
 		return w.closePage(ctx)
 	}
@@ -67,7 +74,9 @@ func (w *Writer) Close(ctx context.Context) (manifest.Segment, error) {
 		return w.segment, err
 	}
 	for _, e := range w.series {
-		w.index.Add(e.id, w.segment.Fill(e.samples, e.first, e.last))
+		fill := w.segment.Fill(e.samples, e.first, e.last)
+		fill.Server = e.server
+		w.index.Add(e.id, fill)
 	}
 	s, index := w.segment, w.index.Encode()
 	s.IndexSize, s.IndexChecksum = int64(len(index)), wire.Checksum(index)

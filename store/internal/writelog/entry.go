@@ -11,6 +11,7 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -29,6 +30,7 @@ type Entry struct {
 	Samples []Sample
 	PageIDs []uint32
 	Page    []byte
+	Server  pair.Server // That all of it is from.
 }
 
 // Append appends the sealed entry to dst.
@@ -45,7 +47,9 @@ func (e Entry) Append(dst []byte) []byte {
 		id, t = int64(s.ID), s.T
 	}
 	dst = wire.AppendUints(wire.AppendUints(dst, len(e.PageIDs)), e.PageIDs...)
-	dst = wire.AppendBytes(dst, e.Page)
+	if dst = wire.AppendBytes(dst, e.Page); e.Server != 0 {
+		dst = wire.AppendUints(dst, uint32(e.Server))
+	}
 	return binary.LittleEndian.AppendUint32(dst, wire.Checksum(dst[start:]))
 }
 
@@ -64,7 +68,9 @@ func Decode(record []byte) (Entry, error) {
 	for i := range e.PageIDs {
 		e.PageIDs[i] = r.Uint32()
 	}
-	e.Page = r.Bytes()
+	if e.Page = r.Bytes(); r.More() {
+		e.Server = pair.Server(r.Uint32())
+	}
 	return e, r.Close()
 }
 
@@ -91,17 +97,45 @@ func (e Entry) parsePage() (*codec.Page, error) {
 	return page, err
 }
 
+// Series is what the log holds of one series.
+type Series struct {
+	codec.Chunk // The samples of no pair, and all exemplars.
+	Copies      pair.Copies
+}
+
+// Runs yields the samples of no pair, and then those of each server.
+func (s *Series) Runs(yield func(rollup.Run) bool) {
+	for more, i := yield(s.Run), 0; more && i < len(s.Copies); i++ {
+		more = yield(s.Copies[i].Run)
+	}
+}
+
+// Count returns the most samples that any of Runs has in [from, to).
+func (s *Series) Count(from, to int64) (most int) {
+	for run := range s.Runs {
+		most = max(most, run.Slice(from, to).Len())
+	}
+	return most
+}
+
 // Gather returns what the log holds of one series, in time order. It reorders
 // samples in place.
-func Gather(samples []rollup.Sample, extras []Extra) (codec.Chunk, error) {
-	c := codec.Chunk{Run: rollup.Run{Samples: samples}}
+func Gather(samples []rollup.Sample, extras []Extra) (Series, error) {
+	s := Series{Chunk: codec.Chunk{Run: rollup.Run{Samples: samples}}}
 	for _, e := range extras {
-		var part codec.Chunk
-		if err := e.Page.Decode(&part, e.Index, rollup.AllFields); err != nil {
-			return c, err
+		part := codec.Chunk{Run: rollup.Run{Samples: e.Samples}}
+		if e.Page != nil {
+			if err := e.Page.Decode(&part, e.Index, rollup.AllFields); err != nil {
+				return s, err
+			}
 		}
-		chunk.Append(&c, part)
+		if e.Server != 0 && part.Len() > 0 {
+			s.Copies.Of(e.Server).Append(part.Run)
+			part.Run = rollup.Run{}
+		}
+		chunk.Append(&s.Chunk, part)
 	}
-	chunk.Normalize(&c)
-	return c, nil
+	chunk.Normalize(&s.Chunk)
+	s.Copies.Normalize()
+	return s, nil
 }

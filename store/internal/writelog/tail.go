@@ -10,6 +10,7 @@ import (
 
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/codec"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/wire"
 )
 
@@ -27,6 +28,7 @@ type Tail struct {
 	done    int64
 	records []record // Entry done+1+i. A missing one has size zero.
 	blocks  []*[blockSize]Sample
+	servers []*[blockSize]pair.Server // Beside blocks, as far as any has a sample of a pair.
 	count   uint32
 	newest  map[uint32]*[groupSize]uint32 // By id/groupSize: position+1 of the newest sample.
 	extras  map[uint32][]Extra
@@ -39,12 +41,30 @@ type record struct {
 	pageIDs    []uint32
 	data       []byte
 	page       *codec.Page
+	server     pair.Server
 }
 
-// Extra points to the histograms and exemplars of one series in one entry.
+// Extra is what a series has besides float samples of no pair: its histograms and
+// exemplars in the Page of one entry, or else Samples of one server of a pair.
 type Extra struct {
-	Page  *codec.Page
-	Index int
+	Page    *codec.Page
+	Index   int
+	Samples []rollup.Sample
+	Server  pair.Server
+}
+
+// withSample adds a sample of a server to extras, which has none from a page.
+func withSample(extras []Extra, server pair.Server, s rollup.Sample) []Extra {
+	i := 0
+	for i < len(extras) && extras[i].Server != server {
+		i++
+	}
+	if i == len(extras) {
+		extras = slices.Grow(extras, 2)[:i+1]
+		extras[i] = Extra{Server: server, Samples: slices.Grow(extras[i].Samples[:0], 16)}
+	}
+	extras[i].Samples = append(extras[i].Samples, s)
+	return extras
 }
 
 // NewTail returns an empty copy of the entries after done.
@@ -59,7 +79,7 @@ func (t *Tail) Add(seq int64, e Entry, sealed []byte) error {
 	if i < 0 {
 		return nil
 	}
-	r := record{checksum: wire.Trailer(sealed), size: len(sealed)}
+	r := record{checksum: wire.Trailer(sealed), size: len(sealed), server: e.Server}
 	if i < len(t.records) && t.records[i].size > 0 {
 		if t.records[i].checksum != r.checksum {
 			return errors.New("another entry had this number before")
@@ -104,8 +124,14 @@ func (t *Tail) put(i int, r record, parts ...[]Sample) {
 		}
 	}
 	r.end = t.count
+	for at := r.start; r.server != 0 && at < r.end; at++ {
+		for len(t.servers) <= int(at/blockSize) {
+			t.servers = append(t.servers, new([blockSize]pair.Server))
+		}
+		t.servers[at/blockSize][at%blockSize] = r.server
+	}
 	for index, id := range r.pageIDs {
-		t.extras[id] = append(t.extras[id], Extra{r.page, index})
+		t.extras[id] = append(t.extras[id], Extra{Page: r.page, Index: index, Server: r.server})
 	}
 	for len(t.records) <= i {
 		t.records = append(t.records, record{})
@@ -179,18 +205,30 @@ func (t *Tail) upTo(last int64) []record {
 	return t.records[:max(0, min(int64(len(t.records)), last-t.done))]
 }
 
-// Series appends the samples of a series to dst, in the order of their arrival,
-// and returns them with its extras.
+// Series appends a series' float samples of no pair to dst, in the order of their
+// arrival, and returns them with its extras.
 func (t *Tail) Series(dst []rollup.Sample, id uint32) ([]rollup.Sample, []Extra) {
+	var paired []Extra
 	if group := t.newest[id/groupSize]; group != nil {
 		start := len(dst)
 		for link := group[id%groupSize]; link != 0; {
-			s := &t.blocks[(link-1)/blockSize][(link-1)%blockSize]
-			dst, link = append(dst, rollup.Sample{T: s.T, V: s.V}), s.link
+			block, i := int((link-1)/blockSize), (link-1)%blockSize
+			s := &t.blocks[block][i]
+			if link = s.link; block < len(t.servers) && t.servers[block][i] != 0 {
+				paired = withSample(paired, t.servers[block][i], rollup.Sample{T: s.T, V: s.V})
+			} else {
+				dst = append(dst, rollup.Sample{T: s.T, V: s.V})
+			}
 		}
 		slices.Reverse(dst[start:])
 	}
-	return dst, t.extras[id]
+	if paired == nil {
+		return dst, t.extras[id]
+	}
+	for _, e := range paired {
+		slices.Reverse(e.Samples)
+	}
+	return dst, append(paired, t.extras[id]...)
 }
 
 // Has reports whether the series has anything in the log.
@@ -213,7 +251,7 @@ func (t *Tail) Snapshot(last int64) Snapshot {
 // Sealed yields each entry in order, encoded.
 func (s Snapshot) Sealed(yield func([]byte) bool) {
 	for _, r := range s.records {
-		if !yield(Entry{slices.Concat(s.tail.parts(r)...), r.pageIDs, r.data}.Append(nil)) {
+		if !yield(Entry{slices.Concat(s.tail.parts(r)...), r.pageIDs, r.data, r.server}.Append(nil)) {
 			return
 		}
 	}
@@ -222,10 +260,13 @@ func (s Snapshot) Sealed(yield func([]byte) bool) {
 var sortBuffers = sync.Pool{New: func() any { return new([]rollup.Sample) }}
 
 // BySeries calls fn for each series in ascending order of id, until it fails.
-// The samples are in the order of the log, and fn may change them but not keep them.
+// The samples are in the order of the log, and fn may change them but keep neither them nor the extras.
 func (s Snapshot) BySeries(fn func(id uint32, samples []rollup.Sample, extras []Extra) error) error {
 	// A counting sort: first how many samples each series has, then where they go.
-	var parts [][]Sample
+	var (
+		parts       [][]Sample
+		partServers []pair.Server
+	)
 	offsets, extras := map[uint32]*[groupSize]uint32{}, map[uint32][]Extra{}
 	var (
 		group   *[groupSize]uint32
@@ -242,9 +283,11 @@ func (s Snapshot) BySeries(fn func(id uint32, samples []rollup.Sample, extras []
 		return &group[id%groupSize]
 	}
 	for _, r := range s.records {
-		parts = append(parts, s.tail.parts(r)...)
+		for _, part := range s.tail.parts(r) {
+			parts, partServers = append(parts, part), append(partServers, r.server)
+		}
 		for index, id := range r.pageIDs {
-			extras[id] = append(extras[id], Extra{r.page, index})
+			extras[id] = append(extras[id], Extra{Page: r.page, Index: index, Server: r.server})
 			offset(id)
 		}
 	}
@@ -264,19 +307,39 @@ func (s Snapshot) BySeries(fn func(id uint32, samples []rollup.Sample, extras []
 	defer sortBuffers.Put(buffer)
 	*buffer = slices.Grow((*buffer)[:0], int(total))
 	sorted := (*buffer)[:total]
-	for _, part := range parts {
+	var servers []pair.Server // Beside sorted.
+	if slices.ContainsFunc(s.records, func(r record) bool { return r.server != 0 }) {
+		servers = make([]pair.Server, total)
+	}
+	for n, part := range parts {
 		for i := range part {
 			at := offset(part[i].ID)
-			sorted[*at] = rollup.Sample{T: part[i].T, V: part[i].V}
+			if sorted[*at] = (rollup.Sample{T: part[i].T, V: part[i].V}); servers != nil {
+				servers[*at] = partServers[n]
+			}
 			*at++
 		}
 	}
+	var paired []Extra
 	start := uint32(0)
 	for _, g := range groups {
 		for i, end := range offsets[g] {
 			id := g*groupSize + uint32(i)
 			if end > start || len(extras[id]) > 0 {
-				if err := fn(id, sorted[start:end:end], extras[id]); err != nil {
+				samples, others := sorted[start:end:end], extras[id]
+				if servers != nil {
+					samples, paired = samples[:0], paired[:0]
+					for at := start; at < end; at++ {
+						if servers[at] == 0 {
+							samples = append(samples, sorted[at])
+						} else {
+							paired = withSample(paired, servers[at], sorted[at])
+						}
+					}
+					paired = append(paired, others...)
+					others = paired
+				}
+				if err := fn(id, samples, others); err != nil {
 					return err
 				}
 			}

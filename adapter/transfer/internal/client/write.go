@@ -42,6 +42,7 @@ func (c *Counts) Add(d Counts) {
 // Outcome is what became of the things in a write.
 type Outcome struct {
 	Stored, Refused Counts
+	Duplicates      Counts   // Left out, since the series of an HA pair had no hole there.
 	Causes          []string // What the server said about the refusals.
 }
 
@@ -69,16 +70,25 @@ func Count(entries []Entry) (c Counts) {
 
 // Write sends the entries by remote write 2.0, in several requests if they are too much for one.
 func (c *Client) Write(ctx context.Context, entries []Entry) (Outcome, error) {
+	return c.Import(ctx, "", entries)
+}
+
+// Import is Write for history. The source is "prometheus" or "file", a space, and a name.
+func (c *Client) Import(ctx context.Context, source string, entries []Entry) (Outcome, error) {
 	sent := Count(entries)
 	body, err := encodeWrite(entries)
 	if err != nil {
 		return Outcome{}, err
 	}
-	resp, err := c.do(ctx, http.MethodPost, c.route("/api/v1/write"), http.Header{
+	header := http.Header{
 		"Content-Type":                      {"application/x-protobuf;proto=io.prometheus.write.v2.Request"},
 		"Content-Encoding":                  {"snappy"},
 		"X-Prometheus-Remote-Write-Version": {"2.0.0"},
-	}, snappy.Encode(nil, body))
+	}
+	if source != "" {
+		header.Set("X-Redband-Import", source)
+	}
+	resp, err := c.do(ctx, http.MethodPost, c.route("/api/v1/write"), header, snappy.Encode(nil, body))
 	if err == nil {
 		defer resp.Body.Close()
 		if outcome, ok := readOutcome(resp.Header, sent); ok {
@@ -96,20 +106,21 @@ func (c *Client) Write(ctx context.Context, entries []Entry) (Outcome, error) {
 		}
 	case status.Code == http.StatusRequestEntityTooLarge:
 		if first, second := halve(entries); second != nil {
-			return c.writeHalves(ctx, first, second)
+			return c.writeHalves(ctx, source, first, second)
 		}
 		return Outcome{Refused: sent, Causes: []string{status.Message}}, nil
 	}
 	return Outcome{}, err
 }
 
-func (c *Client) writeHalves(ctx context.Context, halves ...[]Entry) (total Outcome, err error) {
+func (c *Client) writeHalves(ctx context.Context, source string, halves ...[]Entry) (total Outcome, err error) {
 	for _, half := range halves {
-		outcome, err := c.Write(ctx, half)
+		outcome, err := c.Import(ctx, source, half)
 		if err != nil {
 			return total, err
 		}
 		total.Stored.Add(outcome.Stored)
+		total.Duplicates.Add(outcome.Duplicates)
 		total.Refused.Add(outcome.Refused)
 		total.Causes = append(total.Causes, outcome.Causes...)
 	}
@@ -140,6 +151,8 @@ func readOutcome(header http.Header, sent Counts) (o Outcome, ok bool) {
 	}
 	o.Stored = Counts{written("Samples"), written("Histograms"), written("Exemplars")}
 	o.Refused = Counts{sent.Samples - o.Stored.Samples, sent.Histograms - o.Stored.Histograms, sent.Exemplars - o.Stored.Exemplars}
+	_, _ = fmt.Sscan(header.Get("X-Redband-Duplicates"), &o.Duplicates.Samples, &o.Duplicates.Histograms) // It is absent if there are none.
+	o.Stored.Add(Counts{Samples: -o.Duplicates.Samples, Histograms: -o.Duplicates.Histograms})
 	return o, ok
 }
 

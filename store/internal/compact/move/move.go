@@ -29,8 +29,7 @@ type Result struct {
 	Blocks []manifest.Block
 	// History is the partition's, with the floors that the block needs.
 	History manifest.History
-	// Dropped counts the samples that fell inside a bucket whose raw data is gone.
-	Dropped int
+	Dropped rewrite.Dropped
 }
 
 // Do does a job that was planned for a partition with this history. The deletion may be nil.
@@ -62,15 +61,15 @@ func (w *workspace) do(ctx context.Context, job plan.Move, d *Deletion) (Result,
 	return Result{[]manifest.Block{b}, w.m.History, dropped}, w.store(ctx, b.Index.ID, index)
 }
 
-func (w *workspace) edit(ctx context.Context, job plan.Move, d *Deletion) (dropped, folds int, _ error) {
-	e := rewrite.New(w.m, w.schedule, w)
+func (w *workspace) edit(ctx context.Context, job plan.Move, d *Deletion) (dropped rewrite.Dropped, folds int, _ error) {
+	e := rewrite.New(w.m, w.schedule, w).Within(job.From, job.To)
 	if !job.Late {
 		for _, pending := range w.schedule.Folds(w.m) {
 			n, err := e.Downsample(ctx, pending)
 			if err := w.afterStep(ctx, err); err != nil {
-				return 0, 0, err
+				return dropped, 0, err
 			}
-			dropped, folds = dropped+n, folds+1
+			dropped.Late, dropped.Duplicates, folds = dropped.Late+n.Late, dropped.Duplicates+n.Duplicates, folds+1
 		}
 	}
 	if d != nil {
@@ -81,7 +80,7 @@ func (w *workspace) edit(ctx context.Context, job plan.Move, d *Deletion) (dropp
 			}
 		}
 		if err := w.afterStep(ctx, e.Delete(ctx, doomed, d.From, d.To)); err != nil {
-			return 0, 0, err
+			return dropped, 0, err
 		}
 	}
 	groups := w.schedule.Merges(w.m)
@@ -93,7 +92,7 @@ func (w *workspace) edit(ctx context.Context, job plan.Move, d *Deletion) (dropp
 	}
 	for _, group := range groups {
 		if err := w.afterStep(ctx, e.Merge(ctx, group)); err != nil {
-			return 0, 0, err
+			return dropped, 0, err
 		}
 	}
 	return dropped, folds, nil

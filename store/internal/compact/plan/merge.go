@@ -65,13 +65,19 @@ func (s Schedule) closedWindows(m *manifest.Manifest, shelf manifest.Shelf, segm
 	return groups, segments
 }
 
+// copiesOnly reports whether segments look like the output of one merge, which has one
+// for each server of a series. To merge them again would give as many, for ever.
+func copiesOnly(segments []manifest.Segment) bool {
+	return !slices.ContainsFunc(segments, func(s manifest.Segment) bool { return s.Written != segments[0].Written })
+}
+
 // tiers groups segments of one window and of like size, once there are fanIn of
 // them. So a sample is rewritten a logarithmic number of times.
 func tiers(segments []manifest.Segment, windowEnd func(int64) int64) [][]manifest.Segment {
 	var groups [][]manifest.Segment
 	for _, window := range groupBy(segments, func(seg manifest.Segment) int64 { return windowEnd(seg.MinT) }) {
 		for _, tier := range groupBy(window, func(seg manifest.Segment) int64 { return int64(bits.Len64(uint64(seg.Samples)) / 3) }) {
-			if len(tier) >= fanIn {
+			if len(tier) >= fanIn && !copiesOnly(tier) {
 				groups = append(groups, tier)
 			}
 		}

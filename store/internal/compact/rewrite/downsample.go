@@ -6,15 +6,21 @@ import (
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/segment"
 )
 
-// Downsample moves pending segments into the bands. It returns how many samples it
-// dropped because they fell inside a bucket whose raw data is gone.
-func (e *Editor) Downsample(ctx context.Context, pending []manifest.Segment) (dropped int, _ error) {
+// Dropped counts the samples that did not reach the bands.
+type Dropped struct {
+	Late       int // They fell inside a bucket whose raw data is gone.
+	Duplicates int // Another server of their pair has their time.
+}
+
+// Downsample moves pending segments into the bands.
+func (e *Editor) Downsample(ctx context.Context, pending []manifest.Segment) (dropped Dropped, _ error) {
 	in, err := e.open.Scan(ctx, pending)
 	if err != nil {
-		return 0, err
+		return dropped, err
 	}
 	from, to := manifest.Hull(pending)
 	// The longest band takes data of any age. Have its retention look at this data again.
@@ -22,20 +28,33 @@ func (e *Editor) Downsample(ctx context.Context, pending []manifest.Segment) (dr
 		floor := &rule.Bands[len(rule.Bands)-1]
 		floor.Time = min(floor.Time, rollup.AlignDown(from, floor.Interval))
 	}
-	var late codec.Chunk
+	var (
+		late   codec.Chunk
+		copies pair.Copies
+		voided []int64
+	)
+	pairs := pairs{Editor: e, pending: pending, from: from, to: to}
 	err = e.rebuild(ctx, change{
 		from: from, to: to, written: manifest.LastWritten(pending), pending: pending, source: in,
 		begin: func(id uint32) (bool, error) {
 			late.Reset()
-			err := in.Read(ctx, &late, id, from, to)
+			copies, voided = copies[:0], nil
+			err := in.ReadCopies(ctx, &late, &copies, id, from, to)
+			if err == nil && len(copies) > 0 {
+				voided, err = pairs.merge(ctx, id, &late.Run, &copies)
+			}
 			late.Normalize()
-			return late.Len() > 0, err
+			return late.Len()+len(voided) > 0, err
 		},
 		edit: func(run *rollup.Run, pc manifest.Piece) {
-			dropped += run.AddLate(late.Slice(pc.From, pc.To), pc.Interval)
+			pair.Void(run, voided)
+			dropped.Late += run.AddLate(late.Slice(pc.From, pc.To), pc.Interval)
 		},
 	})
-	e.m.Replace(pending, nil)
+	if e.m.Replace(pending, nil); err == nil {
+		err = pairs.voidBeyond(ctx)
+	}
+	dropped.Duplicates = pairs.duplicates
 	return dropped, err
 }
 

@@ -169,7 +169,11 @@ func (r *remains) mend(ctx context.Context, s manifest.Segment, own *cursor, fin
 			_, part = chunk.Cut(part, pc.From)
 			chunk.Append(&data, part)
 		}
-		if err := out.add(ctx, id, data); err != nil {
+		var at manifest.Location
+		if own != nil {
+			at, _ = own.Index.Find(id)
+		}
+		if err := out.addCopy(ctx, id, 0, at.Server, data); err != nil {
 			return err
 		}
 	}

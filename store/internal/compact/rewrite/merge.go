@@ -2,12 +2,14 @@ package rewrite
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/redband-tsdb/redband/rollup"
 	"github.com/redband-tsdb/redband/store/internal/chunk"
 	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
+	"github.com/redband-tsdb/redband/store/internal/pair"
 	"github.com/redband-tsdb/redband/store/internal/segment"
 )
 
@@ -52,7 +54,10 @@ func (e *Editor) rewriteTo(ctx context.Context, out *output, segments []manifest
 	shelf := segments[0].Shelf
 	from, to := manifest.Hull(segments)
 	ladderOf := e.ladders(e.m.History)
-	var data codec.Chunk
+	var (
+		data   codec.Chunk
+		copies pair.Copies
+	)
 	for id := range segment.Series(in) {
 		keep := from
 		if shelf.Kind == manifest.Settled {
@@ -64,16 +69,23 @@ func (e *Editor) rewriteTo(ctx context.Context, out *output, segments []manifest
 			keep = ladder[rung].Keep
 		}
 		data.Reset()
-		if err := in.Read(ctx, &data, id, keep, to); err != nil {
+		copies = copies[:0]
+		if err := in.ReadCopies(ctx, &data, &copies, id, keep, to); err != nil {
 			return err
 		}
 		if shelf.Kind != manifest.Settled {
 			chunk.Normalize(&data)
+			copies.Normalize()
 		}
 		if edit != nil {
 			edit(id, &data)
+			for i := range copies {
+				c := codec.Chunk{Run: copies[i].Run}
+				edit(id, &c)
+				copies[i].Run = c.Run
+			}
 		}
-		if err := out.add(ctx, id, data); err != nil {
+		if err := errors.Join(out.add(ctx, id, data), out.addCopies(ctx, id, copies)); err != nil {
 			return err
 		}
 	}

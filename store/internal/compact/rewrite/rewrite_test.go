@@ -9,13 +9,13 @@ import (
 
 	"github.com/redband-tsdb/redband/internal/testenv"
 	"github.com/redband-tsdb/redband/rollup"
-	"github.com/redband-tsdb/redband/store/internal/codec"
 	"github.com/redband-tsdb/redband/store/internal/compact/plan"
 	"github.com/redband-tsdb/redband/store/internal/manifest"
 	"github.com/redband-tsdb/redband/store/internal/partition"
 	"github.com/redband-tsdb/redband/store/internal/redisdb"
 	"github.com/redband-tsdb/redband/store/internal/segment"
 	"github.com/redband-tsdb/redband/store/internal/testdb"
+	"github.com/redband-tsdb/redband/store/internal/writelog"
 )
 
 // inRedis is a Medium whose blobs are never published.
@@ -42,7 +42,7 @@ func TestDownsampleAndDeleteReachEveryBand(t *testing.T) {
 	m := &manifest.Manifest{}
 	e := New(m, plan.New(plan.Config{Policy: set.Policy(), Now: testdb.Now}), inRedis{set.All()[0], lease.Publisher("")})
 	require.NoError(t, e.ChangeBands(ctx))
-	var data codec.Chunk
+	var data writelog.Series
 	for i := range int64(480) {
 		data.Samples = append(data.Samples, rollup.Sample{T: testdb.Now - 4*hour + i*15_000, V: float64(i)})
 	}
@@ -55,7 +55,7 @@ func TestDownsampleAndDeleteReachEveryBand(t *testing.T) {
 		}
 	}
 	for range 2 { // The second time, all are repeats.
-		require.NoError(t, e.Flush(ctx, func(add func(uint32, codec.Chunk) error) error { return errors.Join(add(1, data), add(7, data)) }))
+		require.NoError(t, e.Flush(ctx, func(add func(uint32, writelog.Series) error) error { return errors.Join(add(1, data), add(7, data)) }))
 		dropped, err := e.Downsample(ctx, m.All(manifest.PendingShelf))
 		require.NoError(t, err)
 		require.Zero(t, dropped)
