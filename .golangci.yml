@@ -55,43 +55,43 @@ linters:
           files: ["${base-path}/store/internal/**", "!${base-path}/store/internal/keeper/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/keeper, desc: imports run one way }]
         below-ingest:
-          files: ["${base-path}/store/internal/{read,compact,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics}/**", "!$test"]
+          files: ["${base-path}/store/internal/{read,compact,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/ingest, desc: imports run one way }]
         below-read:
-          files: ["${base-path}/store/internal/{ingest,compact,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics}/**", "!$test"]
+          files: ["${base-path}/store/internal/{ingest,compact,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/read, desc: imports run one way }]
         below-compact:
-          files: ["${base-path}/store/internal/{ingest,read,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics}/**", "!$test"]
+          files: ["${base-path}/store/internal/{ingest,read,archive,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/compact, desc: imports run one way }]
         below-archive:
-          files: ["${base-path}/store/internal/{ingest,read,compact,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics}/**", "!$test"]
+          files: ["${base-path}/store/internal/{ingest,read,compact,checkpoint,partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/archive, desc: imports run one way }]
         below-checkpoint:
-          files: ["${base-path}/store/internal/{partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{partition,cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/checkpoint, desc: imports run one way }]
         below-partition:
-          files: ["${base-path}/store/internal/{cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{cold,block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/partition, desc: imports run one way }]
         below-cold:
-          files: ["${base-path}/store/internal/{block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{block,segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/cold, desc: imports run one way }]
         below-block:
-          files: ["${base-path}/store/internal/{segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{segment,blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/block, desc: imports run one way }]
         below-segment:
-          files: ["${base-path}/store/internal/{blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{blob,redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/segment, desc: imports run one way }]
         below-blob:
-          files: ["${base-path}/store/internal/{redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{redisdb,objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/blob, desc: imports run one way }]
         below-redisdb:
-          files: ["${base-path}/store/internal/{objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{objstore,policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/redisdb, desc: imports run one way }]
         below-objstore:
-          files: ["${base-path}/store/internal/{policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny: [{ pkg: github.com/redband-tsdb/redband/store/internal/objstore, desc: imports run one way }]
         values:
-          files: ["${base-path}/store/internal/{policy,manifest,catalog,writelog,journal,chunk,codec,labelset,wire,fault,metrics,compact/plan}/**", "!$test"]
+          files: ["${base-path}/store/internal/{policy,manifest,catalog,writelog,journal,chunk,codec,labelset,pair,wire,fault,metrics,compact/plan}/**", "!$test"]
           deny:
             - { pkg: net, desc: these packages do no I/O }
             - { pkg: os, desc: these packages do no I/O }

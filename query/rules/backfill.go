@@ -134,6 +134,7 @@ func (f *filler) fill(ctx context.Context, first, count int) (*store.Batch, erro
 		f.previous = current
 	}
 	batch := new(store.Batch)
+	batch.NoPair()
 	for _, samples := range series {
 		batch.SeriesLabels(samples[0].Metric)
 		for _, s := range samples {

@@ -40,6 +40,7 @@ func (in *Ingester) ReadWith(stored Stored) { in.stored = stored }
 
 // marks is the part of a write's state that tells which server each series is from.
 type marks struct {
+	origin  origin
 	servers []pair.Server // By series of the batch. Empty if none is of a pair.
 	// The last value of the replica label. Nearly always a batch has just one.
 	replica    string
@@ -49,7 +50,7 @@ type marks struct {
 
 // replicaLabel returns the label that this write strips, or "".
 func (w *write) replicaLabel() string {
-	if w.batch.origin.noPair {
+	if w.marks.origin.noPair {
 		return ""
 	}
 	return w.ha.ReplicaLabel
@@ -70,7 +71,7 @@ func (w *write) withoutReplica(series int32, set []byte) []byte {
 // mark notes the server of a series, given its value of the replica label.
 func (w *write) mark(series int32, replica string, set []byte) {
 	var server pair.Server
-	switch from := &w.batch.origin; {
+	switch from := &w.marks.origin; {
 	case from.source == "" && replica != "":
 		if replica != w.marks.replica {
 			w.marks.replica, w.marks.server = replica, pair.Named(replica)
@@ -123,7 +124,7 @@ func (w *write) pairs(ctx context.Context) error {
 	switch {
 	case len(w.marks.servers) == 0:
 		return nil
-	case w.batch.origin.source != "":
+	case w.marks.origin.source != "":
 		return w.keepMissing(ctx)
 	}
 	w.watchFailovers()

@@ -28,7 +28,7 @@ type write struct {
 var writes = sync.Pool{New: func() any { return new(write) }}
 
 func (w *write) start(in *Ingester, b *Batch) {
-	w.Ingester, w.batch = in, b
+	w.Ingester, w.batch, w.marks.origin = in, b, b.origin
 	w.parser.Limits = labelset.Limits{Labels: in.limits.MaxLabels, NameLength: in.limits.MaxLabelNameLength, ValueLength: in.limits.MaxLabelValueLength}
 	partitions := in.set.All()
 	w.shares = slices.Grow(w.shares[:0], len(partitions))[:len(partitions)]
