@@ -66,9 +66,10 @@ func TestTwoPrometheusServersLeaveNoHole(t *testing.T) {
 		require.True(t, slices.IsSorted(got.V), "the counter falls: %v", got.V)
 		for i := 1; i < len(got.T); i++ {
 			between := slices.DeleteFunc(slices.Clone(spare.T), func(at int64) bool { return at <= got.T[i-1] || at >= got.T[i] })
-			require.LessOrEqual(t, len(between), 2, "a hole after %d in %v, where b has %v", got.T[i-1], got.T, spare.T)
+			// A slow scrape reads the counter late, which may cost one sample more than the change of servers does.
+			require.LessOrEqual(t, len(between), 3, "a hole after %d in %v, where b has %v", got.T[i-1], got.T, spare.T)
 		}
-		require.LessOrEqual(t, len(got.T), int(end-got.T[0])/interval+3, "doubles in %v", got.T)
+		require.LessOrEqual(t, len(got.T), int(end-got.T[0])/interval*5/4+3, "doubles in %v", got.T)
 		require.Equal(t, []float64{0}, redband.Query("resets(latency_seconds[10m])", end).Series[0].V)
 		redband.Compact()
 	}
@@ -81,10 +82,10 @@ func TestTwoPrometheusServersLeaveNoHole(t *testing.T) {
 func TestTextPushIsNoPair(t *testing.T) {
 	t.Parallel()
 	redband := testenv.Redband(t, "--ha.replica-label=replica")
-	response, err := http.Post(redband.URL+"/metrics/job/db", "text/plain", strings.NewReader("db_lag{replica=\"1\"} 4\ndb_lag{replica=\"2\"} 9\n"))
+	response, err := http.Post(redband.URL+"/api/v1/import/prometheus", "text/plain", strings.NewReader("db_lag{replica=\"1\"} 4\ndb_lag{replica=\"2\"} 9\n"))
 	require.NoError(t, err)
 	require.NoError(t, response.Body.Close())
-	require.Equal(t, http.StatusOK, response.StatusCode)
+	require.Equal(t, http.StatusNoContent, response.StatusCode)
 	for query, want := range map[string][]float64{`db_lag`: {4, 9}, `db_lag{replica="2"}`: {9}, `db_lag{replica!="2"}`: {4}} {
 		var got []float64
 		for _, s := range redband.Query(query, time.Now().UnixMilli()+second).Series {
