@@ -137,8 +137,7 @@ func (p probe) send(t *testing.T, s site, rt route, word string, header ...strin
 	return r
 }
 
-// fill gives a tenant a word in each kind of data. All tenants have the same
-// HA cluster, each with a replica of its own, which shared HA state would drop.
+// fill gives a tenant a word in each kind of data. A push keeps the replica label, so that is one more.
 func (s site) fill(t *testing.T, name, word string) {
 	s.push(t, "?extra_label=cluster=c&extra_label=replica="+word, strings.ReplaceAll(fmt.Sprintf(`# HELP common WORD
 common{WORD="WORD"} 1 %[1]d
