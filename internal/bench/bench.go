@@ -103,6 +103,7 @@ var lines = []line{
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
 	{"relabel", (*pass).relabelLine},
+	{"pair", (*pass).pairLine},
 	{"history", (*pass).historyLine},
 	{"active", (*pass).activeLine},
 }

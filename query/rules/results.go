@@ -59,6 +59,7 @@ func (a *appender) Commit() error {
 		}
 	}
 	var batch store.Batch
+	batch.NoPair()
 	for _, s := range a.samples {
 		batch.SeriesLabels(s.Metric)
 		addPoint(&batch, s)

@@ -21,6 +21,7 @@ type Batch struct {
 	sets     []byte // Backs the sets that SeriesLabels made.
 	refused  RefusedError
 	discards discards
+	origin   origin
 }
 
 // batchSeries holds where a series' data starts. It ends where the next one's starts.
@@ -37,6 +38,7 @@ func (b *Batch) Reset() {
 	clear(b.metadata)
 	b.data.Reset()
 	b.Received, b.refused, b.discards = false, RefusedError{}, nil
+	b.origin = origin{}
 	b.series, b.metadata, b.sets = b.series[:0], b.metadata[:0], b.sets[:0]
 }
 

@@ -1,10 +1,9 @@
-// Package ingest admits a write (relabelling, limits, HA pairs), gives its series their ids,
-// and appends it to the log. It knows no segments and no bands but their retention.
+// Package ingest admits a write (relabelling, limits), marks it with its server of an HA pair, gives its
+// series their ids, and appends it to the log. It knows no segments and no bands but their retention.
 package ingest
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,24 +27,28 @@ type Limits struct {
 	MaxLogBytes int64
 }
 
-// HA keeps one replica of each group of identical Prometheus servers.
+// HA makes one series of what identical Prometheus servers send.
 type HA struct {
-	// ReplicaLabel tells the replicas apart. Write strips it, and reads ignore
-	// matchers on it. If it is empty, nothing is deduplicated.
+	// ReplicaLabel tells the servers apart. Write strips it, and matchers on it hold
+	// for every series that lacks it. If it is empty, there are no pairs.
 	ReplicaLabel string
-	// ClusterLabel tells the groups apart.
+	// ClusterLabel tells the pairs apart when failovers are counted, and marks the series
+	// of a pair in an imported file.
 	ClusterLabel string
-	// FailoverTimeout is how far a replica's samples must be ahead of the last
-	// ones of the replica that is kept, for it to take over.
+	// FailoverTimeout is how far a server's samples must be ahead of its partner's last
+	// ones to count as a failover. It has no bearing on what is stored.
 	FailoverTimeout time.Duration
 }
 
-// Written counts what a write accepted. That includes repeats, and what
-// relabelling and HA deduplication left out.
+// Written counts what a write accepted. That includes repeats, the samples of both
+// servers of a pair, and what relabelling left out.
 type Written struct {
 	Samples, Histograms, Exemplars int
 	// Relabelled is the part of those that a rule has dropped.
 	Relabelled struct{ Samples, Histograms, Exemplars int }
+	// DuplicateSamples and DuplicateHistograms are the part that an import has left out,
+	// since the series of a pair had no hole there.
+	DuplicateSamples, DuplicateHistograms int
 }
 
 // Ingester takes the writes of one replica. It is safe for concurrent use.
@@ -62,8 +65,8 @@ type Ingester struct {
 	relabeler atomic.Pointer[relabeler]
 	limiter   atomic.Pointer[limiter]
 	metadata  metadataCache
-	// terms maps a cluster to its stored terms. Terms only grow, so an old copy is never wrong.
-	terms sync.Map
+	failovers failovers
+	stored    Stored
 }
 
 // New returns an Ingester whose writes wait up to timeout for room. It calls hurry
@@ -92,10 +95,10 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 	release := w.relabel()
 	defer release()
 	w.route()
-	if err := w.deduplicate(ctx); err != nil {
+	w.admit()
+	if err := w.pairs(ctx); err != nil {
 		return Written{}, err
 	}
-	w.admit()
 	if err := w.send(ctx); err != nil {
 		if redisdb.OutOfMemory(err) {
 			in.hurry(in.set.All()...)
@@ -109,6 +112,12 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		Samples:    len(b.data.Samples) - w.refused.Samples,
 		Histograms: len(b.data.Histograms) - w.refused.Histograms,
 		Exemplars:  len(b.data.Exemplars) - w.refused.Exemplars,
+
+		DuplicateSamples:    w.marks.duplicates.Samples,
+		DuplicateHistograms: w.marks.duplicates.Histograms,
+	}
+	if n := written.DuplicateSamples + written.DuplicateHistograms; n > 0 {
+		in.metrics.Deduplicated.Add(float64(n))
 	}
 	dropped, kept := &written.Relabelled, &w.batch.data
 	dropped.Samples, dropped.Histograms = len(b.data.Samples)-len(kept.Samples), len(b.data.Histograms)-len(kept.Histograms)
