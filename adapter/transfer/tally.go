@@ -17,11 +17,13 @@ var particulars = regexp.MustCompile(`"(\\.|[^"\\])*"|\{.*\}|\S*\d\S*`)
 
 // tally is what has become of the data of a source, or of several.
 type tally struct {
-	Stored     client.Counts `json:"stored"`
-	Refused    client.Counts `json:"refused"`
+	Stored   client.Counts `json:"stored"`
+	Refused  client.Counts `json:"refused"`
+	BadLines int64         `json:"badLines"`
+	Causes   []string      `json:"causes"` // The first of each kind.
+
+	Relabelled client.Counts `json:"relabelled"`
 	Duplicates client.Counts `json:"duplicates"`
-	BadLines   int64         `json:"badLines"`
-	Causes     []string      `json:"causes"` // The first of each kind.
 }
 
 func (t *tally) add(u tally) {
@@ -29,6 +31,7 @@ func (t *tally) add(u tally) {
 	t.Refused.Add(u.Refused)
 	t.Duplicates.Add(u.Duplicates)
 	t.BadLines += u.BadLines
+	t.Relabelled.Add(u.Relabelled)
 	for _, cause := range u.Causes {
 		kind := particulars.ReplaceAllString(cause, "")
 		if len(t.Causes) < maxCauses && !slices.ContainsFunc(t.Causes, func(c string) bool { return particulars.ReplaceAllString(c, "") == kind }) {
@@ -44,6 +47,9 @@ func (t *tally) print(out io.Writer) {
 	}
 	if t.BadLines > 0 {
 		fmt.Fprintf(out, "Left out %s that could not be read.\n", count(t.BadLines, "line"))
+	}
+	if t.Relabelled != (client.Counts{}) {
+		fmt.Fprintf(out, "Left out %s that the server's write_relabel_configs drop.\n", describeCounts(t.Relabelled))
 	}
 	for _, cause := range t.Causes {
 		fmt.Fprintln(out, "  Cause:", visible(cause, ""))

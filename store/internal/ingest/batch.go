@@ -12,11 +12,16 @@ import (
 // Batch collects one write. The zero Batch is empty. Series, samples and
 // timestamps may repeat and come in any order.
 type Batch struct {
+	// Received marks what a sender wrote, as opposed to the results of rules. Only that is relabelled.
+	Received bool
+
 	series   []batchSeries
 	data     codec.Chunk // Of all series, one after the other.
 	metadata []Metadata
 	sets     []byte // Backs the sets that SeriesLabels made.
 	origin   origin
+	refused  RefusedError
+	discards discards
 }
 
 // batchSeries holds where a series' data starts. It ends where the next one's starts.
@@ -33,6 +38,7 @@ func (b *Batch) Reset() {
 	clear(b.metadata)
 	b.data.Reset()
 	b.origin = origin{}
+	b.Received, b.refused, b.discards = false, RefusedError{}, nil
 	b.series, b.metadata, b.sets = b.series[:0], b.metadata[:0], b.sets[:0]
 }
 

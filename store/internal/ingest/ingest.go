@@ -1,5 +1,5 @@
-// Package ingest admits a write (limits), marks it with its server of an HA pair, gives its
-// series their ids, and appends it to the log. It knows no segments and no bands but their retention.
+// Package ingest admits a write (relabelling, limits, HA pairs), gives its series their ids,
+// and appends it to the log. It knows no segments and no bands but their retention.
 package ingest
 
 import (
@@ -40,12 +40,14 @@ type HA struct {
 	FailoverTimeout time.Duration
 }
 
-// Written counts what a write accepted. That includes repeats, and the samples of
-// both servers of a pair.
+// Written counts what a write accepted. That includes repeats, and what
+// relabelling has dropped, and the samples of both servers of a pair.
 type Written struct {
 	Samples, Histograms, Exemplars int
-	// Of those, an import has left out so many because the series of a pair had no hole there.
-	DuplicateSamples, DuplicateHistograms int
+	// Relabelled is the part of those that a rule has dropped.
+	Relabelled struct{ Samples, Histograms, Exemplars int }
+	// Duplicates is the part that an import has left out, since the series of a pair had no hole there.
+	Duplicates struct{ Samples, Histograms int }
 }
 
 // Ingester takes the writes of one replica. It is safe for concurrent use.
@@ -59,6 +61,8 @@ type Ingester struct {
 	logger  log.Logger
 
 	maxSeries atomic.Int64 // Takes the place of that in limits.
+	relabeler atomic.Pointer[relabeler]
+	limiter   atomic.Pointer[limiter]
 	metadata  metadataCache
 	failovers failovers
 	stored    Stored
@@ -67,8 +71,8 @@ type Ingester struct {
 // New returns an Ingester whose writes wait up to timeout for room. It calls hurry
 // with the partitions whose logs should be flushed now.
 func New(set *partition.Set, limits Limits, ha HA, timeout time.Duration, hurry func(...*partition.Partition), m *metrics.Metrics, logger log.Logger) *Ingester {
-	for _, reason := range []string{reasonLabels, reasonInvalid, reasonFuture, reasonTooOld, reasonSeriesLimit} {
-		m.Refused.WithLabelValues(reason)
+	for _, reason := range []metrics.Reason{reasonLabels, reasonInvalid, reasonFuture, reasonTooOld, reasonSeriesLimit, metrics.MetricLimit, metrics.Unsupported, metrics.Unreadable} {
+		m.Refused.WithLabelValues(string(reason))
 	}
 	in := &Ingester{set: set, limits: limits, ha: ha, timeout: timeout, hurry: hurry, metrics: m, logger: logger}
 	in.SetMaxSeries(limits.MaxSeries)
@@ -86,6 +90,9 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 	w := writes.Get().(*write)
 	defer w.recycle()
 	w.start(in, b)
+	w.refuseUndecoded()
+	release := w.relabel()
+	defer release()
 	w.route()
 	w.admit()
 	if err := w.pairs(ctx); err != nil {
@@ -101,17 +108,21 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		return Written{}, err
 	}
 	written := Written{
-		len(b.data.Samples) - w.refused.Samples,
-		len(b.data.Histograms) - w.refused.Histograms,
-		len(b.data.Exemplars) - w.refused.Exemplars,
-		w.marks.duplicates.Samples, w.marks.duplicates.Histograms,
+		Samples:    len(b.data.Samples) - w.refused.Samples,
+		Histograms: len(b.data.Histograms) - w.refused.Histograms,
+		Exemplars:  len(b.data.Exemplars) - w.refused.Exemplars,
+		Duplicates: w.marks.duplicates,
 	}
-	if n := written.DuplicateSamples + written.DuplicateHistograms; n > 0 {
+	if n := written.Duplicates.Samples + written.Duplicates.Histograms; n > 0 {
 		in.metrics.Deduplicated.Add(float64(n))
 	}
-	in.metrics.Samples.Add(float64(written.Samples))
-	in.metrics.Histograms.Add(float64(written.Histograms))
-	in.metrics.Exemplars.Add(float64(written.Exemplars))
+	dropped, kept := &written.Relabelled, &w.batch.data
+	dropped.Samples, dropped.Histograms = len(b.data.Samples)-len(kept.Samples), len(b.data.Histograms)-len(kept.Histograms)
+	dropped.Exemplars = len(b.data.Exemplars) - len(kept.Exemplars)
+	in.metrics.Samples.Add(float64(written.Samples - dropped.Samples))
+	in.metrics.Histograms.Add(float64(written.Histograms - dropped.Histograms))
+	in.metrics.Exemplars.Add(float64(written.Exemplars - dropped.Exemplars))
+	w.discards.report(in.metrics)
 	if len(w.refused.Causes) > 0 {
 		refused := w.refused
 		return written, &refused

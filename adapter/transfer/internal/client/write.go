@@ -44,6 +44,7 @@ type Outcome struct {
 	Stored, Refused Counts
 	Duplicates      Counts   // Left out, since the series of an HA pair had no hole there.
 	Causes          []string // What the server said about the refusals.
+	Relabelled      Counts   // Dropped by the server's rules.
 }
 
 // Entry is the part of one series that is in a write.
@@ -123,6 +124,7 @@ func (c *Client) writeHalves(ctx context.Context, source string, halves ...[]Ent
 		total.Duplicates.Add(outcome.Duplicates)
 		total.Refused.Add(outcome.Refused)
 		total.Causes = append(total.Causes, outcome.Causes...)
+		total.Relabelled.Add(outcome.Relabelled)
 	}
 	return total, nil
 }
@@ -153,6 +155,9 @@ func readOutcome(header http.Header, sent Counts) (o Outcome, ok bool) {
 	o.Refused = Counts{sent.Samples - o.Stored.Samples, sent.Histograms - o.Stored.Histograms, sent.Exemplars - o.Stored.Exemplars}
 	_, _ = fmt.Sscan(header.Get("X-Redband-Duplicates"), &o.Duplicates.Samples, &o.Duplicates.Histograms) // It is absent if there are none.
 	o.Stored.Add(Counts{Samples: -o.Duplicates.Samples, Histograms: -o.Duplicates.Histograms})
+	d := &o.Relabelled
+	_, _ = fmt.Sscan(header.Get("X-Redband-Relabelled"), &d.Samples, &d.Histograms, &d.Exemplars) // It is absent if there are none.
+	o.Stored.Add(Counts{-d.Samples, -d.Histograms, -d.Exemplars})
 	return o, ok
 }
 
