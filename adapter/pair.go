@@ -24,7 +24,7 @@ func markImport(batch *store.Batch, request http.Header) {
 }
 
 func reportDuplicates(response http.Header, written store.Written) {
-	if written.DuplicateSamples+written.DuplicateHistograms > 0 {
-		response.Set(duplicatesHeader, fmt.Sprintf("%d %d", written.DuplicateSamples, written.DuplicateHistograms))
+	if written.Duplicates.Samples+written.Duplicates.Histograms > 0 {
+		response.Set(duplicatesHeader, fmt.Sprintf("%d %d", written.Duplicates.Samples, written.Duplicates.Histograms))
 	}
 }

@@ -17,12 +17,13 @@ var particulars = regexp.MustCompile(`"(\\.|[^"\\])*"|\{.*\}|\S*\d\S*`)
 
 // tally is what has become of the data of a source, or of several.
 type tally struct {
-	Stored     client.Counts `json:"stored"`
-	Refused    client.Counts `json:"refused"`
-	Duplicates client.Counts `json:"duplicates"`
+	Stored   client.Counts `json:"stored"`
+	Refused  client.Counts `json:"refused"`
+	BadLines int64         `json:"badLines"`
+	Causes   []string      `json:"causes"` // The first of each kind.
+
 	Relabelled client.Counts `json:"relabelled"`
-	BadLines   int64         `json:"badLines"`
-	Causes     []string      `json:"causes"` // The first of each kind.
+	Duplicates client.Counts `json:"duplicates"`
 }
 
 func (t *tally) add(u tally) {

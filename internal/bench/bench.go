@@ -102,8 +102,8 @@ var lines = []line{
 	{"recovery", (*pass).recoveryLine},
 	{"size", (*pass).sizeLine},
 	{"ingest", (*pass).ingestLine},
-	{"relabel", (*pass).relabelLine},
 	{"pair", (*pass).pairLine},
+	{"relabel", (*pass).relabelLine},
 	{"history", (*pass).historyLine},
 	{"active", (*pass).activeLine},
 }

@@ -19,9 +19,9 @@ type Batch struct {
 	data     codec.Chunk // Of all series, one after the other.
 	metadata []Metadata
 	sets     []byte // Backs the sets that SeriesLabels made.
+	origin   origin
 	refused  RefusedError
 	discards discards
-	origin   origin
 }
 
 // batchSeries holds where a series' data starts. It ends where the next one's starts.
@@ -37,8 +37,8 @@ func (b *Batch) Reset() {
 	clear(b.data.Exemplars)
 	clear(b.metadata)
 	b.data.Reset()
-	b.Received, b.refused, b.discards = false, RefusedError{}, nil
 	b.origin = origin{}
+	b.Received, b.refused, b.discards = false, RefusedError{}, nil
 	b.series, b.metadata, b.sets = b.series[:0], b.metadata[:0], b.sets[:0]
 }
 

@@ -1,5 +1,5 @@
-// Package ingest admits a write (relabelling, limits), marks it with its server of an HA pair, gives its
-// series their ids, and appends it to the log. It knows no segments and no bands but their retention.
+// Package ingest admits a write (relabelling, limits, HA pairs), gives its series their ids,
+// and appends it to the log. It knows no segments and no bands but their retention.
 package ingest
 
 import (
@@ -40,15 +40,14 @@ type HA struct {
 	FailoverTimeout time.Duration
 }
 
-// Written counts what a write accepted. That includes repeats, the samples of both
-// servers of a pair, and what relabelling left out.
+// Written counts what a write accepted. That includes repeats, and what
+// relabelling has dropped, and the samples of both servers of a pair.
 type Written struct {
 	Samples, Histograms, Exemplars int
 	// Relabelled is the part of those that a rule has dropped.
 	Relabelled struct{ Samples, Histograms, Exemplars int }
-	// DuplicateSamples and DuplicateHistograms are the part that an import has left out,
-	// since the series of a pair had no hole there.
-	DuplicateSamples, DuplicateHistograms int
+	// Duplicates is the part that an import has left out, since the series of a pair had no hole there.
+	Duplicates struct{ Samples, Histograms int }
 }
 
 // Ingester takes the writes of one replica. It is safe for concurrent use.
@@ -112,11 +111,9 @@ func (in *Ingester) Write(ctx context.Context, b *Batch) (Written, error) {
 		Samples:    len(b.data.Samples) - w.refused.Samples,
 		Histograms: len(b.data.Histograms) - w.refused.Histograms,
 		Exemplars:  len(b.data.Exemplars) - w.refused.Exemplars,
-
-		DuplicateSamples:    w.marks.duplicates.Samples,
-		DuplicateHistograms: w.marks.duplicates.Histograms,
+		Duplicates: w.marks.duplicates,
 	}
-	if n := written.DuplicateSamples + written.DuplicateHistograms; n > 0 {
+	if n := written.Duplicates.Samples + written.Duplicates.Histograms; n > 0 {
 		in.metrics.Deduplicated.Add(float64(n))
 	}
 	dropped, kept := &written.Relabelled, &w.batch.data

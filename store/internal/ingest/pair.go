@@ -45,7 +45,7 @@ type marks struct {
 	// The last value of the replica label. Nearly always a batch has just one.
 	replica    string
 	server     pair.Server
-	duplicates Written
+	duplicates struct{ Samples, Histograms int }
 }
 
 // replicaLabel returns the label that this write strips, or "".

@@ -153,11 +153,11 @@ func readOutcome(header http.Header, sent Counts) (o Outcome, ok bool) {
 	}
 	o.Stored = Counts{written("Samples"), written("Histograms"), written("Exemplars")}
 	o.Refused = Counts{sent.Samples - o.Stored.Samples, sent.Histograms - o.Stored.Histograms, sent.Exemplars - o.Stored.Exemplars}
+	_, _ = fmt.Sscan(header.Get("X-Redband-Duplicates"), &o.Duplicates.Samples, &o.Duplicates.Histograms) // It is absent if there are none.
+	o.Stored.Add(Counts{Samples: -o.Duplicates.Samples, Histograms: -o.Duplicates.Histograms})
 	d := &o.Relabelled
 	_, _ = fmt.Sscan(header.Get("X-Redband-Relabelled"), &d.Samples, &d.Histograms, &d.Exemplars) // It is absent if there are none.
 	o.Stored.Add(Counts{-d.Samples, -d.Histograms, -d.Exemplars})
-	_, _ = fmt.Sscan(header.Get("X-Redband-Duplicates"), &o.Duplicates.Samples, &o.Duplicates.Histograms) // It is absent if there are none.
-	o.Stored.Add(Counts{Samples: -o.Duplicates.Samples, Histograms: -o.Duplicates.Histograms})
 	return o, ok
 }
 
