@@ -235,11 +235,16 @@ func WithWarnings(ctx context.Context, warn func(error)) context.Context {
 }
 
 func (db *DB) warn(ctx context.Context, start int64) {
+	warn, ok := ctx.Value(warnKey{}).(func(error))
+	if !ok {
+		return
+	}
+	if db.keeper.Unproven() {
+		warn(errors.New("recent data may be incomplete: Redis has restarted or failed over, and the cold store cannot be read to check it"))
+	}
 	lost := db.keeper.Lost()
 	if lost == 0 || db.opts.Now == nil && start > lost+db.opts.Limits.MaxFuture.Milliseconds() {
 		return
 	}
-	if warn, ok := ctx.Value(warnKey{}).(func(error)); ok {
-		warn(fmt.Errorf("data written before %s may be missing, since Redis lost some that could not be put back; `redband repair --confirm` ends this warning", manifest.FormatTime(lost)))
-	}
+	warn(fmt.Errorf("data written before %s may be missing, since Redis lost some that could not be put back; `redband repair --confirm` ends this warning", manifest.FormatTime(lost)))
 }

@@ -184,6 +184,30 @@ func TestWriteThatWasNeverAcknowledgedIsNoLoss(t *testing.T) {
 	f.requireAll(data)
 }
 
+func TestStartOnAnotherRedisWarnsWhileTheColdStoreIsDown(t *testing.T) {
+	onBothBackEnds(t, func(t *testing.T, p place) {
+		f, data := newFixture(t, coldBands, p.use), hosts(2, 2, epoch-2*hour, epoch, minute)
+		f.writeBatch(data.batch(0, epoch-hour))
+		require.NoError(t, f.client().Save(f.ctx).Err())
+		f.writeBatch(data.batch(epoch-hour, epoch))
+		f.stopAll()
+		up := p.down()
+		require.Empty(t, f.replica().warnings(), "this Redis has been checked")
+		f.stopAll()
+		f.server.Restart()
+		f.replica()
+		g := f.replica()
+		require.Len(t, g.warnings(), 1)
+		up()
+		testenv.Eventually(t, func() error {
+			warned := false
+			_, err := g.Select(WithWarnings(g.ctx, func(error) { warned = true }), 0, epoch)
+			return errors.Join(err, errorIf(warned, "it still warns"))
+		})
+		g.requireAll(data)
+	})
+}
+
 func TestSecondCreatorOfADatabaseChangesNothing(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, coldBands)

@@ -114,6 +114,9 @@ func readAges(replica *testenv.Server, l ledger, generation int, which ...int) e
 	if slices.ContainsFunc(answer.Warnings, func(w string) bool { return strings.Contains(w, "may be missing") }) {
 		return errWarned
 	}
+	if slices.ContainsFunc(answer.Warnings, func(w string) bool { return strings.Contains(w, "may be incomplete") }) {
+		return fmt.Errorf("%w: %s", store.ErrUnavailable, answer.Warnings) // It ends by itself.
+	}
 	found := map[string]buckets{}
 	for _, s := range answer.Series {
 		found[s.Labels.String()] = bucketsOf(s, rollup.Raw)

@@ -92,6 +92,9 @@ type Keeper struct {
 	wake     chan struct{}
 	review   atomic.Bool // Mend again, although nothing speaks of a loss.
 	due      atomic.Bool // Take a checkpoint soon.
+	unproven atomic.Bool
+	// suspected has the damage that mends have met since the last one that succeeded.
+	suspected sync.Map
 
 	trust   atomic.Pointer[trust]
 	mu      sync.Mutex
@@ -292,6 +295,10 @@ func (k *Keeper) Confirm(ctx context.Context) error {
 	return err
 }
 
+// Unproven reports whether Redis has restarted or failed over before this replica
+// started, and the cold store, which would show a loss, has been unreadable since.
+func (k *Keeper) Unproven() bool { return k.unproven.Load() }
+
 // Review has Redis compared with the cold store soon, while answers go on.
 func (k *Keeper) Review() {
 	k.review.Store(true)
@@ -340,6 +347,10 @@ func (k *Keeper) check(ctx context.Context, first bool) error {
 		return err
 	}
 	k.roster.tell(func(e *entry) { e.Servers = servers })
+	// One that has just started has seen nothing that could stand in for the cold store.
+	if first && found.unread && k.Journal && !k.Exclusive && !k.roster.settled(servers) {
+		k.unproven.Store(true)
+	}
 	// A replica that joins a Redis which the others trust has nothing to ask them.
 	if !first || found.lacked || !k.roster.settled(servers) {
 		k.explain(errors.New("waiting for the other replicas to put back what it may have lost"))

@@ -143,7 +143,7 @@ func (k *Keeper) settle(ctx context.Context, servers string) error {
 		return err
 	}
 	var stored string
-	if k.roster.locked(func() { stored = k.roster.servers }); stored != servers {
+	if k.roster.locked(func() { stored = k.roster.servers }); stored != servers && !k.Unproven() {
 		_, _ = k.Scope.Roster().Swap(ctx, serversField, stored, servers) // It only spares the next replica a roll call.
 	}
 	return nil

@@ -31,6 +31,7 @@ type request struct {
 type outcome struct {
 	contact *redisdb.Contact
 	blind   error
+	unread  bool // The cold store had no say.
 	lacked  bool
 	foreign map[*journal.Book]bool
 	mended  []string // Namespaces.
@@ -55,7 +56,7 @@ func (k *Keeper) mend(ctx context.Context, req request) (outcome, error) {
 			db.verdict = lacking
 		}
 	}
-	out := outcome{contact: s.contact, blind: s.blind, lacked: len(s.with(lacking, zombie)) > 0, foreign: map[*journal.Book]bool{}}
+	out := outcome{contact: s.contact, blind: s.blind, unread: s.blind != nil || s.unrelated, lacked: len(s.with(lacking, zombie)) > 0, foreign: map[*journal.Book]bool{}}
 	if out.lacked {
 		k.alarm(s, req)
 		err = k.Scope.Roster().Claims().Hold(ctx, workLease, func(ctx context.Context) (err error) {
@@ -110,6 +111,7 @@ func (k *Keeper) surveyAsOwner(ctx context.Context, req request) (*survey, error
 	} else if err == nil {
 		k.owner.epoch.Store(0)
 		k.owner.present.Store(false)
+		s.unrelated = slices.ContainsFunc(s.databases, func(db *database) bool { return db.is.ID != "" })
 		s.databases = slices.DeleteFunc(s.databases, func(db *database) bool { return db.book == nil })
 		s.stored = stored{index: &checkpoint.Index{}}
 		k.review.Store(slices.ContainsFunc(s.databases, func(db *database) bool { return db.ID != "" }))
@@ -163,7 +165,10 @@ func (k *Keeper) alarm(s *survey, req request) {
 
 // tidy follows a survey that saw all, after which Redis lacks nothing.
 func (k *Keeper) tidy(ctx context.Context, s *survey) error {
-	if k.alarmed {
+	if !s.unrelated {
+		k.unproven.Store(false)
+	}
+	if k.suspected.Clear(); k.alarmed {
 		k.alarmed = false
 		level.Info(k.Logger).Log("msg", "all that the cold store and this replica have is in Redis again")
 	}
@@ -217,6 +222,7 @@ func (k *Keeper) discard(ctx context.Context) error {
 
 // mendOwn is mend for a roll call, which spares the cold store if Redis has this replica's writes.
 func (k *Keeper) mendOwn(ctx context.Context) error {
+	k.Scope.BetweenAppends(func() {}) // The last master may have taken one that is about to be acknowledged.
 	lost := errors.New("lost")
 	err := each(ctx, k.buffer.Books(), func(ctx context.Context, book *journal.Book) error {
 		db := database{Database: book.Database(), book: book}

@@ -183,7 +183,7 @@ func (r *restoration) apply(ctx context.Context, q *queue) error {
 		err = r.send(ctx, q, &share, entries)
 	}
 	if fault.Damaged(err) { // It holds up no other partition.
-		err = r.lost(ctx, err)
+		err = r.spoilt(ctx, err)
 	}
 	if err != nil {
 		return err

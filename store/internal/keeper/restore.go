@@ -107,6 +107,15 @@ func (r *restoration) lost(ctx context.Context, what error) error {
 	return r.lose(ctx, what)
 }
 
+// spoilt is lost for damage that was met in Redis, once a second mend has met it too.
+// A Redis that is emptied in the middle of one looks the same.
+func (r *restoration) spoilt(ctx context.Context, damage error) error {
+	if _, again := r.suspected.LoadOrStore(damage.Error(), true); !again && r.started.Load() {
+		return fault.Unavailable("Redis is damaged, or has changed while its data was being put back: %v", damage)
+	}
+	return r.lost(ctx, damage)
+}
+
 // prepare gives a database its keys, its checkpoint and its blocks.
 func (r *restoration) prepare(ctx context.Context, db *database) (err error) {
 	settings, err := policy.DecodeSettings(string(db.Settings))
@@ -182,7 +191,7 @@ func (r *restoration) load(ctx context.Context, t *target, p *partition.Partitio
 	// Blocks have been made and merged since the checkpoint, if there is one.
 	err := t.compactor.CatchUp(ctx, p)
 	if fault.Damaged(err) {
-		err = r.lost(ctx, err)
+		err = r.spoilt(ctx, err)
 	}
 	return err
 }

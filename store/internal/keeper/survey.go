@@ -22,6 +22,7 @@ type survey struct {
 	contact   *redisdb.Contact
 	emptied   int64 // The roster's count before it began.
 	blind     error // Why the cold store could not be read.
+	unrelated bool  // It lacks the databases that Redis says are in it, as an empty mount point does.
 	databases []*database
 }
 
