@@ -61,14 +61,15 @@ func TestPausedCompactorLosesItsLease(t *testing.T) {
 	var ledgers []ledger
 	for range *rounds {
 		other.Stop() // So that a lease can only be the sleeper's.
-		ended := make(chan error, 1)
+		ended, most := make(chan error, 1), 40*time.Millisecond
 		testenv.Eventually(t, func() error {
 			ledgers = append(ledgers, fill(sleeper, 5)...)
 			go func() {
 				_, err := sleeper.Post("/api/v1/admin/compact", nil)
 				ended <- err
 			}()
-			dawdle(random, 80*time.Millisecond)
+			most = min(2*most, 2*time.Second) // On a busy machine the compaction begins late.
+			dawdle(random, most)
 			sleeper.Signal(syscall.SIGSTOP)
 			err := compacting(t, redis.Client)
 			if err != nil {

@@ -31,7 +31,7 @@ type request struct {
 type outcome struct {
 	contact *redisdb.Contact
 	blind   error
-	unread  bool // The cold store had no say.
+	unread  bool // Redis has a database of the cold store, which had no say.
 	lacked  bool
 	foreign map[*journal.Book]bool
 	mended  []string // Namespaces.
@@ -56,7 +56,8 @@ func (k *Keeper) mend(ctx context.Context, req request) (outcome, error) {
 			db.verdict = lacking
 		}
 	}
-	out := outcome{contact: s.contact, blind: s.blind, unread: s.blind != nil || s.unrelated, lacked: len(s.with(lacking, zombie)) > 0, foreign: map[*journal.Book]bool{}}
+	out := outcome{contact: s.contact, blind: s.blind, lacked: len(s.with(lacking, zombie)) > 0, foreign: map[*journal.Book]bool{}}
+	out.unread = s.unrelated || s.blind != nil && s.hasColdTier()
 	if out.lacked {
 		k.alarm(s, req)
 		err = k.Scope.Roster().Claims().Hold(ctx, workLease, func(ctx context.Context) (err error) {
@@ -111,7 +112,7 @@ func (k *Keeper) surveyAsOwner(ctx context.Context, req request) (*survey, error
 	} else if err == nil {
 		k.owner.epoch.Store(0)
 		k.owner.present.Store(false)
-		s.unrelated = slices.ContainsFunc(s.databases, func(db *database) bool { return db.is.ID != "" })
+		s.unrelated = s.hasColdTier()
 		s.databases = slices.DeleteFunc(s.databases, func(db *database) bool { return db.book == nil })
 		s.stored = stored{index: &checkpoint.Index{}}
 		k.review.Store(slices.ContainsFunc(s.databases, func(db *database) bool { return db.ID != "" }))
@@ -165,8 +166,8 @@ func (k *Keeper) alarm(s *survey, req request) {
 
 // tidy follows a survey that saw all, after which Redis lacks nothing.
 func (k *Keeper) tidy(ctx context.Context, s *survey) error {
-	if !s.unrelated {
-		k.unproven.Store(false)
+	if !s.unrelated && k.unproven.Swap(false) {
+		k.distrust(errors.New("it is being checked, now that the cold store can be read"))
 	}
 	if k.suspected.Clear(); k.alarmed {
 		k.alarmed = false

@@ -272,6 +272,10 @@ func (db *database) uncovered(alive func(writer string) bool) bool {
 	return false
 }
 
+func (s *survey) hasColdTier() bool {
+	return slices.ContainsFunc(s.databases, func(db *database) bool { return db.is.ID != "" })
+}
+
 func (s *survey) with(verdicts ...verdict) []*database {
 	return slices.DeleteFunc(slices.Clone(s.databases), func(db *database) bool { return !slices.Contains(verdicts, db.verdict) })
 }
