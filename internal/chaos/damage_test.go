@@ -122,7 +122,9 @@ func TestDamageIsNamedAndNeverServed(t *testing.T) {
 	err := readAllBack(server, ledgers)
 	require.True(t, isStatus(err, http.StatusInternalServerError), "a query of damaged data got: %v", err)
 	require.ErrorContains(t, err, "redband:default:{")
-	restore()
+	for _, v := range blocks { // A replica that runs would notice an emptied Redis.
+		v.set(t, redis.Client, v.content)
+	}
 	victim := blocks[random.IntN(len(blocks))]
 	victim.set(t, redis.Client, flipBit(random, victim.content))
 	output, status := testenv.RunRedband(t, "verify", "--redis.url="+redis.URL)
