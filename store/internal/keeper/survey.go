@@ -22,6 +22,7 @@ type survey struct {
 	contact   *redisdb.Contact
 	emptied   int64 // The roster's count before it began.
 	blind     error // Why the cold store could not be read.
+	unrelated bool  // It lacks the databases that Redis says are in it, as an empty mount point does.
 	databases []*database
 }
 
@@ -269,6 +270,10 @@ func (db *database) uncovered(alive func(writer string) bool) bool {
 		}
 	}
 	return false
+}
+
+func (s *survey) hasColdTier() bool {
+	return slices.ContainsFunc(s.databases, func(db *database) bool { return db.is.ID != "" })
 }
 
 func (s *survey) with(verdicts ...verdict) []*database {
