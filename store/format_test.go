@@ -7,6 +7,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -64,10 +65,7 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 			require.NoError(t, f.client().HSet(f.ctx, key, fields).Err())
 		}
 		places := map[string]place{DefaultNamespace: folderPlace(t), "restored": folderPlace(t)}
-		for name, content := range s.Objects {
-			file := filepath.Join(places[DefaultNamespace].dir, name)
-			require.NoError(t, errors.Join(os.MkdirAll(filepath.Dir(file), 0o700), os.WriteFile(file, content, 0o600)))
-		}
+		s.putObjects(t, places[DefaultNamespace])
 		restored := f.opts
 		restored.Namespace, restored.Cold = "restored", places["restored"].ColdOptions
 		require.NoError(t, Restore(f.ctx, restored, bytes.NewReader(s.Backup)))
@@ -86,6 +84,22 @@ func TestEveryFormatVersionOpensWhole(t *testing.T) {
 			require.NotEmpty(t, db.blocks())
 			requireSpecimen(db, &written)
 		}
+		// Since there is a journal, the cold store alone has all of it.
+		if version >= 3 {
+			p, g := folderPlace(t), f.elsewhere()
+			s.putObjects(t, p)
+			g.opts.Namespace, g.opts.Cold, g.opts.Partitions, g.opts.DefaultBands = DefaultNamespace, p.ColdOptions, 0, false
+			_, err := Rebuild(g.ctx, g.opts)
+			require.NoError(t, err)
+			requireSpecimen(g.replica(withPolicy(Policy{}, false)), &written)
+		}
+	}
+}
+
+func (s specimen) putObjects(t *testing.T, p place) {
+	for name, content := range s.Objects {
+		file := filepath.Join(p.dir, name)
+		require.NoError(t, errors.Join(os.MkdirAll(filepath.Dir(file), 0o700), os.WriteFile(file, content, 0o600)))
 	}
 }
 
@@ -224,6 +238,7 @@ func createSpecimen(t *testing.T) {
 	var backup bytes.Buffer
 	require.NoError(t, f.Backup(f.ctx, &backup))
 	s.Backup = backup.Bytes()
+	f.stopAll()
 	for _, key := range f.client().Keys(f.ctx, "*").Val() {
 		if value, err := f.client().Get(f.ctx, key).Result(); err == nil {
 			s.Strings[key] = value
@@ -233,10 +248,12 @@ func createSpecimen(t *testing.T) {
 	}
 	meta := s.Hashes["redband:default:meta"]
 	meta["cold"] = strings.ReplaceAll(meta["cold"], p.URL, "file:///cold")
-	for name := range p.objects(t) {
-		s.Objects[name], err = os.ReadFile(filepath.Join(p.dir, name))
-		require.NoError(t, err)
-	}
+	require.NoError(t, fs.WalkDir(os.DirFS(p.dir), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			s.Objects[name], err = os.ReadFile(filepath.Join(p.dir, name))
+		}
+		return err
+	}))
 	zipped := gzip.NewWriter(file)
 	require.NoError(t, gob.NewEncoder(zipped).Encode(s))
 	require.NoError(t, zipped.Close())
