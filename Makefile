@@ -10,7 +10,7 @@ NEW_SEED := $(shell date +%s)
 
 export PATH := $(CURDIR)/.tools/bin:$(PATH)
 
-.PHONY: build run test lint compat chaos tools clean help
+.PHONY: build run test race lint compat chaos tools clean help
 
 build: ## Write bin/redband
 	go build -ldflags='$(LDFLAGS)' -o bin/redband ./cmd/redband
@@ -27,6 +27,15 @@ bin/redis-server:
 test: bin/redis-server ## Get the programs that the tests need, and run them all
 	@$(GET) $(TEST_PROGRAMS)
 	CHAOS_SEED=$(or $(SEED),$(NEW_SEED)) go test -count=1 $(TESTFLAGS) ./...
+
+# The detector makes code ten times slower, so of `store` itself it gets only the tests in which goroutines meet.
+RACE_PACKAGES := $(addprefix ./store/internal/,cold compact/... ingest journal objstore partition read redisdb) ./adapter/tenant ./query/rules
+RACE_TESTS := ReplicasRace|RunningReplicasPutBack|ReplayUndoes|WritesWhileTheColdStore|TenantsComeBack|BackupThatStalls|WhileItServes
+
+race: bin/redis-server ## Run the tests of concurrent code under the race detector; needs a C compiler
+	@$(GET) $(TEST_PROGRAMS)
+	go test -count=1 -race -vet=off $(RACE_PACKAGES)
+	go test -count=1 -race -vet=off -run='$(RACE_TESTS)' ./store
 
 lint: page-check ## Check the Go code, tests included, and the types of the page's script
 	@$(GET) $(LINT_PROGRAMS)
