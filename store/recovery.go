@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -211,7 +212,14 @@ func (db *DB) change(ctx context.Context, why keeper.Purpose, step func() error)
 		if failed := db.keeper.Checkpoint(ctx, why); failed != nil && !fault.Damaged(failed) {
 			return fmt.Errorf("it is done in Redis, but the cold store has yet to record it, so try again: %w", failed)
 		}
-		return err
+		// A Redis that was emptied meanwhile looks damaged too. Once that is noticed, the step runs again.
+		unsure := db.set.Each(ctx, func(ctx context.Context, p *partition.Partition) error {
+			if err := p.Sync(ctx); !fault.Damaged(err) {
+				return err
+			}
+			return nil
+		})
+		return cmp.Or(unsure, db.keeper.Confirm(ctx), err)
 	})
 }
 

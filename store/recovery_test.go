@@ -251,6 +251,31 @@ func TestReplayUndoesNoDeletion(t *testing.T) {
 	})
 }
 
+// Redis is emptied at moments all through a deletion and its checkpoint.
+func TestEmptyingRedisUndoesNoDeletionThatSucceeds(t *testing.T) {
+	t.Parallel()
+	f, kept := newFixture(t, coldBands, folderPlace(t).use), hosts(1, 2, epoch-hour, epoch, minute)
+	f.writeBatch(kept.all())
+	const rounds = 40
+	var took time.Duration
+	for i := range rounds + 1 {
+		f.write(metric("secret"), at(epoch-int64(i), 1))
+		var emptying sync.WaitGroup
+		if i > 0 {
+			emptying.Go(func() {
+				time.Sleep(took * time.Duration(i) / rounds)
+				f.client().FlushAll(f.ctx)
+			})
+		}
+		began := time.Now()
+		testenv.Eventually(t, func() error { return f.Delete(f.ctx, math.MinInt64, math.MaxInt64, named("secret")) })
+		if emptying.Wait(); i == 0 {
+			took = time.Since(began)
+		}
+		f.requireAll(kept, i)
+	}
+}
+
 func TestDeletedLabelsLeaveTheJournalAndTheCheckpoint(t *testing.T) {
 	t.Parallel()
 	const secret = "Zq8vK3xW7pLm"

@@ -124,12 +124,19 @@ func (k *Keeper) settle(ctx context.Context, servers string) error {
 			} else if found.blind != nil {
 				return found.blind
 			}
+			// Another replica may have put them back since the heads were read.
+			now := database{Database: book.Database(), book: book}
+			if err := k.readHeads(ctx, &now); err != nil || now.damaged {
+				return err
+			} else if slices.ContainsFunc(gone, func(writer string) bool { return now.heads[i].Marks.Of(writer) != h.Marks.Of(writer) }) {
+				return k.again()
+			}
 			if !slices.ContainsFunc(gone, func(writer string) bool { return !strings.HasPrefix(writer, ackColdPrefix) }) {
 				book.Tally(i).Accept(h.Marks) // Redis has their journals, so they never acknowledged the rest.
 				continue
 			}
 			k.Metrics.Losses.Inc()
-			if err := k.lose(ctx, fmt.Errorf("partition %d of namespace %q lacks writes of a replica that has ended", i, db.Name)); err != nil {
+			if err := k.lose(ctx, fmt.Errorf("partition %d of namespace %q lacks writes of a replica that has ended: %s", i, db.Name, strings.Join(gone, ", "))); err != nil {
 				return err
 			}
 			for i, h := range db.heads {

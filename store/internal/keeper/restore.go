@@ -233,8 +233,14 @@ func (r *restoration) finish(ctx context.Context, t *target) error {
 	return partition.Mended(ctx, ns)
 }
 
+// gap is lost for writes that are nowhere, once a second mend has met a gap too. Marks
+// that Redis loses in the middle of one look the same.
 func (r *restoration) gap(ctx context.Context, q *queue) error {
-	return r.lost(ctx, cmp.Or(r.unread, fmt.Errorf("partition %s lacks writes that no journal has", q.p.Keys())))
+	what := cmp.Or(r.unread, fmt.Errorf("partition %s lacks writes that no journal has", q.p.Keys()))
+	if first, _ := r.suspected.LoadOrStore("gap", r); first == r && r.started.Load() {
+		return fault.Unavailable("%v, or Redis has changed while its data was being put back", what)
+	}
+	return r.lost(ctx, what)
 }
 
 // stamp orders the values that one field has had.
